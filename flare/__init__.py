@@ -1,0 +1,36 @@
+"""FLARE: short differential equations and forecasts from recordings of forced systems."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that a saved model forecasts without waiting for Lightning.
+_PUBLIC = {
+    "DataModule": "flare.data.module",
+    "Decoder": "flare.networks.base",
+    "DimensionEstimator": "flare.dimension.base",
+    "Encoder": "flare.networks.base",
+    "FlareError": "flare.errors",
+    "FlareWarning": "flare.errors",
+    "Library": "flare.dynamics.library",
+    "Model": "flare.model.model",
+    "OdeSystem": "flare.data.system",
+    "Phase": "flare.training.phase",
+    "Record": "flare.data.trajectories",
+    "System": "flare.data.system",
+    "Trajectories": "flare.data.trajectories",
+    "discover": "flare.cli.discover",
+    "load": "flare.model.storage",
+    "register": "flare.registry",
+}
+
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'flare' has no attribute {name!r}")
+    return getattr(import_module(_PUBLIC[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

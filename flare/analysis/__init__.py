@@ -1,0 +1,1 @@
+"""What is done with a fitted model: scores, alignment, reports, export and input design."""

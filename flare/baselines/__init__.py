@@ -1,0 +1,1 @@
+"""The models that FLARE is compared with."""

@@ -1,0 +1,1 @@
+"""Recordings: the container, file readers and the DataModules. Only the DataModules import Lightning."""

@@ -1,0 +1,49 @@
+"""The DataModule that every source of recordings derives from."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from flare.data.trajectories import Record, Trajectories
+
+
+class DataModule(LightningDataModule, ABC):
+    """Recordings in named splits: `train` and `val`, and optionally `test` and `unseen`.
+
+    The loaders here give whole recordings. Training segments are cut by the running phase, which sets their length.
+    """
+
+    kind = "system"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    @abstractmethod
+    def load(self) -> dict[str, Trajectories]:
+        """The splits: evenly sampled at one rate, with no missing values."""
+
+    @cached_property
+    def splits(self) -> dict[str, Trajectories]:
+        return self.load()
+
+    @property
+    def held_out(self) -> list[str]:
+        """The names of the splits that are kept for the final score."""
+        return [name for name in self.splits if name not in ("train", "val")]
+
+    def val_dataloader(self) -> DataLoader:
+        return self._records("val")
+
+    def test_dataloader(self) -> list[DataLoader]:
+        return [self._records(name) for name in self.held_out]
+
+    def predict_dataloader(self) -> list[DataLoader]:
+        return [self._records(name) for name in self.held_out or ["val"]]
+
+    def _records(self, split: str) -> DataLoader:
+        # Lightning's distributed sampler repeats recordings to even out the ranks, which would count them twice.
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        records = [Record(t, u, x) for t, u, x, _ in self.splits[split]][rank::ranks]
+        return DataLoader(records, batch_size=None, collate_fn=lambda record: record)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Estimators of the intrinsic dimension of a point cloud."""

@@ -1,0 +1,1 @@
+"""Candidate terms, the sparse equation and its integrators."""

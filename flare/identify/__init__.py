@@ -1,0 +1,1 @@
+"""Finding the equation by least squares: starts, Gauss-Newton through the rollout, pruning."""

@@ -1,0 +1,1 @@
+"""The plain torch model and its file format."""

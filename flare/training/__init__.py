@@ -1,0 +1,1 @@
+"""The LightningModule, its phases and their losses."""

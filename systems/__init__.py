@@ -1,0 +1,1 @@
+"""The bundled physical systems. They use only what any plugin can use."""
