@@ -1,0 +1,116 @@
+"""Forecast errors: NRMSE, centred NRMSE and, for video, SSIM."""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.functional.image import structural_similarity_index_measure
+
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareError
+
+WINDOWS = (25, 50, 100)
+_MEASURES = ("nrmse", "centred_nrmse", "ssim")
+_CHUNK = 2**18  # values handled at once, which bounds the memory that a long video needs
+
+
+class Forecaster(Protocol):
+    def forecast(self, history: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The H samples that follow `history` (n, ...), under inputs (n + H, nu) that start with it."""
+
+
+class ForecastErrors(Metric):
+    """Errors over the first 25, 50 and 100 % of the horizon (rounded up), averaged over trajectories.
+
+    NRMSE is `100 |forecast - truth| / |truth|`; centred, it is divided by `|truth - its mean over the window|`. Both
+    are `inf` for a window with a non-finite forecast, and a non-finite frame has an SSIM of 0. A window whose divisor
+    is zero has no relative error and is left out of that average, which is `nan` if none is left.
+    """
+
+    full_state_update = False
+    totals: Tensor
+    counts: Tensor
+
+    def __init__(self) -> None:
+        # With a cache, a rank that had no trajectory would skip the exchange that the others wait for.
+        super().__init__(compute_with_cache=False)
+        for name in ("totals", "counts"):
+            self.add_state(name, torch.zeros(len(_MEASURES), len(WINDOWS), dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> None:
+        """Add one trajectory: vectors (H, nx), grey frames (H, h, w) or colour frames (H, h, w, 3)."""
+        if tuple(forecast.shape) != tuple(truth.shape) or not len(truth):
+            raise FlareError(
+                f"Cannot score a forecast of shape {tuple(forecast.shape)} against responses of shape "
+                f"{tuple(truth.shape)}: they must be alike and hold at least one sample."
+            )
+        values = torch.full_like(self.totals, math.nan)
+        for column, percent in enumerate(WINDOWS):
+            end = math.ceil(len(truth) * percent / 100)
+            values[:2, column] = torch.tensor(_relative_errors(forecast[:end], truth[:end]), dtype=torch.float64)
+        if truth.ndim > 2:
+            frames = torch.cat([_ssim(*pair) for pair in zip(_chunks(forecast), _chunks(truth), strict=True)])
+            values[2] = torch.stack([frames[: math.ceil(len(truth) * percent / 100)].mean() for percent in WINDOWS])
+        self.totals += torch.where(values.isnan(), 0, values)
+        self.counts += ~values.isnan()
+
+    def compute(self) -> dict[str, Tensor]:
+        means = self.totals / self.counts
+        return {
+            f"{measure}_{percent}": means[row, column]
+            for row, measure in enumerate(_MEASURES)
+            for column, percent in enumerate(WINDOWS)
+            if measure != "ssim" or self.counts[row].any()
+        }
+
+
+def score(forecaster: Forecaster, data: Trajectories, history: int) -> dict[str, float]:
+    """The errors of forecasting every recording from its first `history` samples and its inputs."""
+    if history < 1:
+        raise FlareError(f"A forecast needs at least one sample of history, not {history}.")
+    errors = ForecastErrors()
+    for number, record in enumerate(data, start=1):
+        if len(record.x) <= history:
+            raise FlareError(
+                f"Recording {number} has {len(record.x)} samples, so nothing is left to score after {history} of "
+                "history. Use a shorter history or a longer recording."
+            )
+        errors.update(forecaster.forecast(record.x[:history], record.u), record.x[history:])
+    return {name: float(value) for name, value in errors.compute().items()}
+
+
+def _chunks(samples: Tensor | np.ndarray) -> Iterator[Tensor]:
+    step = max(1, _CHUNK // math.prod(samples.shape[1:]))
+    for start in range(0, len(samples), step):
+        part = samples[start : start + step]
+        yield part.detach().cpu().double() if isinstance(part, Tensor) else torch.from_numpy(np.array(part, float))
+
+
+def _relative_errors(forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> list[float]:
+    """NRMSE and centred NRMSE of one window."""
+    origin = next(_chunks(truth[:1]))  # measured from its first sample, a constant response has exactly no spread
+    error = size = spread = 0.0
+    drift = torch.zeros_like(origin[0])
+    for predicted, true in zip(_chunks(forecast), _chunks(truth), strict=True):
+        error += float((predicted - true).square().sum())
+        size += float(true.square().sum())
+        spread += float((true - origin).square().sum())
+        drift += (true - origin).sum(0)
+    if not math.isfinite(size):
+        raise FlareError("The responses to score against have missing or infinite values. Score a complete recording.")
+    if not math.isfinite(error):
+        return [math.inf, math.inf]
+    spread -= float(drift.square().sum()) / len(truth)
+    return [100 * math.sqrt(error / divisor) if divisor > 0 else math.nan for divisor in (size, spread)]
+
+
+def _ssim(forecast: Tensor, truth: Tensor) -> Tensor:
+    """The SSIM of each frame. Single precision is enough, and its convolutions are many times as fast."""
+    images = [(frames[:, None] if frames.ndim == 3 else frames.movedim(3, 1)).float() for frames in (forecast, truth)]
+    sigma = min(1.5, max(0.1, (min(truth.shape[1:3]) - 1) / 3.5))  # the usual window, unless it overhangs the frame
+    values = structural_similarity_index_measure(images[0], images[1], sigma=sigma, data_range=1.0, reduction="none")
+    return cast(Tensor, values).double().reshape(-1).nan_to_num(0, 0, 0)
