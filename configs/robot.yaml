@@ -1,0 +1,3 @@
+# A Franka Emika Panda arm: four joint commands move 35 markers.
+data:
+  class_path: robot
