@@ -1,0 +1,146 @@
+"""The sparse latent equation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from flare import registry
+from flare.dynamics.forcing import Interpolation
+from flare.dynamics.fused import FusedRollout, Plan
+from flare.dynamics.library import Library, compiled
+from flare.dynamics.reference import solve
+from flare.errors import FlareError
+
+# Coordinates are of order one on the training data.
+DIVERGED = 1e6
+
+
+class Rollout(NamedTuple):
+    """States (batch, steps + 1, n), and which samples (batch, steps + 1) precede a blow-up. The others are zero."""
+
+    states: Tensor
+    alive: Tensor
+
+
+class Equation(nn.Module):
+    """z' or z'' = terms(state, u) @ coefficients, in the user's units of time and input, and always in float64.
+
+    The state is the coordinates z, followed at second order by their rates dz.
+
+    Args:
+        library: The candidate terms.
+        dimension: The number of coordinates.
+        order: 1 or 2.
+        inputs: The number of inputs.
+        dt: The sampling interval.
+        extra: Further terms, as expressions.
+        substeps: Runge-Kutta steps for each sample.
+        interpolation: The input between its samples.
+        solver: `fused`, or a method of torchdiffeq such as `rk4` or `dopri5`.
+    """
+
+    mask: Tensor
+
+    def __init__(
+        self,
+        library: Library,
+        dimension: int,
+        order: int,
+        inputs: int,
+        dt: float,
+        extra: Sequence[str] = (),
+        substeps: int = 1,
+        interpolation: Interpolation = "cubic",
+        solver: str = "fused",
+    ) -> None:
+        super().__init__()
+        if order not in (1, 2) or dimension < 1:
+            raise FlareError(f"An equation needs order 1 or 2 and a positive dimension, not {order} and {dimension}.")
+        self.library, self.dimension, self.order, self.dt = library, dimension, order, dt
+        self.extra, self.substeps, self.interpolation, self.solver = list(extra), substeps, interpolation, solver
+        self.states = [f"{prefix}{index + 1}" for prefix in ("z", "dz")[:order] for index in range(dimension)]
+        self.inputs = [f"u{index + 1}" for index in range(inputs)]
+        self.terms = [*library.terms(self.states, self.inputs), *self.extra]
+        self.coefficients = nn.Parameter(torch.zeros(len(self.terms), dimension, dtype=torch.float64))
+        self.register_buffer("mask", torch.ones(len(self.terms), dimension, dtype=torch.bool))
+        self._plan: tuple[bytes, Plan] | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.states, *self.inputs]
+
+    @property
+    def active_terms(self) -> int:
+        return int(self.mask.sum())
+
+    @property
+    def fused(self) -> bool:
+        return self.solver == "fused" and self.library.fusable
+
+    @property
+    def plan(self) -> Plan:
+        mask = self.mask.numpy(force=True)
+        if self._plan is None or self._plan[0] != mask.tobytes():
+            self._plan = (mask.tobytes(), Plan(self.terms, self.variables, mask, self.order))
+        return self._plan[1]
+
+    def assign(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | Tensor | None = None) -> None:
+        """Set the coefficients (terms, d) and, if given, which of them are active. The others become zero."""
+        with torch.no_grad():
+            if mask is not None:
+                self.mask.copy_(torch.as_tensor(mask))
+            self.coefficients.copy_(torch.as_tensor(coefficients).to(self.mask.device) * self.mask)
+
+    def features(self, state: Tensor, u: Tensor) -> Tensor:
+        """All terms (..., terms), active or not, at `state` (..., n) and `u` (..., inputs)."""
+        state, u = state.double(), u.double()
+        if self.library.fusable:
+            return compiled(tuple(self.terms), tuple(self.variables))(torch.cat([state, u], dim=-1))
+        extra = compiled(tuple(self.extra), tuple(self.variables))(torch.cat([state, u], dim=-1))
+        return torch.cat([self.library.evaluate(state, u, self.states, self.inputs), extra], dim=-1)
+
+    def forward(self, state: Tensor, u: Tensor, coefficients: Tensor | None = None) -> Tensor:
+        """The rate (..., n) of the state. `coefficients` stands in for the equation's own, as in `rollout`."""
+        active = (self.coefficients if coefficients is None else coefficients) * self.mask
+        features = self.features(state, u)
+        highest = features @ active if active.ndim == 2 else (features.unsqueeze(-2) @ active).squeeze(-2)
+        return torch.cat([state[..., self.dimension :].double(), highest], dim=-1)
+
+    def rollout(
+        self, state: Tensor, pieces: Tensor, coefficients: Tensor | None = None, limit: float = DIVERGED
+    ) -> Rollout:
+        """Integrate from `state` (batch, n) under `pieces` (batch, steps, 4, inputs), as made by `input_pieces`.
+
+        Differentiable in all three tensors. `coefficients` (batch, terms, d) gives each trajectory an equation of its
+        own, under the same mask. A trajectory counts as blown up once a coordinate passes `limit`.
+        """
+        coefficients = self.coefficients if coefficients is None else coefficients
+        state, pieces = state.double(), pieces.double()
+        if self.fused:
+            return Rollout(*FusedRollout.apply(state, coefficients, pieces, self.plan, self.dt, self.substeps, limit))
+        method = "rk4" if self.solver == "fused" else self.solver
+        return Rollout(
+            *solve(
+                lambda state, u: self(state, u, coefficients),
+                state,
+                pieces,
+                dt=self.dt,
+                substeps=self.substeps,
+                method=method,
+                dimension=self.dimension,
+                limit=limit,
+            )
+        )
+
+    def structure(self) -> dict[str, Any]:
+        """The constructor's arguments as JSON data."""
+        plain = ("dimension", "order", "dt", "extra", "substeps", "interpolation", "solver")
+        arguments = {name: getattr(self, name) for name in plain}
+        return {"library": registry.describe(self.library), "inputs": len(self.inputs), **arguments}
+
+    @classmethod
+    def from_structure(cls, structure: dict[str, Any]) -> "Equation":
+        return cls(**structure | {"library": registry.create("library", structure["library"])})

@@ -1,0 +1,131 @@
+"""Batches of NumPy arrays and tensors in and out of the fused kernel."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flare.dynamics import kernel
+from flare.dynamics.lanes import LANES
+from flare.dynamics.program import Program
+
+
+def _to_blocks(array: np.ndarray) -> np.ndarray:
+    """(batch, ...) -> (blocks, ..., LANES). The last trajectory fills the spare lanes."""
+    blocks = -(-len(array) // LANES)
+    if len(array) % LANES:
+        array = array[np.minimum(np.arange(blocks * LANES), len(array) - 1)]
+    lanes_last = (0, *range(2, array.ndim + 1), 1)
+    return np.array(array.reshape(blocks, LANES, *array.shape[1:]).transpose(lanes_last), np.float64, order="C")
+
+
+def _from_blocks(array: np.ndarray, batch: int) -> np.ndarray:
+    lanes_second = (0, array.ndim - 1, *range(1, array.ndim - 1))
+    return array.transpose(lanes_second).reshape(len(array) * LANES, *array.shape[1:-1])[:batch]
+
+
+class Plan:
+    """The active terms of an equation, laid out for the kernel. `mask` is (terms, d).
+
+    Coefficients are passed as `values`, the active ones by equation and then by term: `coefficients.T[mask.T]`.
+    """
+
+    def __init__(self, terms: list[str], variables: list[str], mask: np.ndarray, order: int) -> None:
+        self.dimension = d = mask.shape[1]
+        self.rows, self.columns = np.nonzero(mask.T)
+        used, position = np.unique(self.columns, return_inverse=True)
+        program = Program([terms[index] for index in used], variables)
+        # A second-order equation starts with the rows z' = dz, each with one entry of weight one.
+        self.fixed = d * (order - 1)
+        counts = np.concatenate([[0], np.ones(self.fixed, np.int64), mask.sum(0)])
+        sources = np.concatenate([np.arange(d, d * order), program.outputs[position]])
+        self.system = (program.operations, program.values, np.cumsum(counts), sources)
+
+
+class Pass:
+    """One rollout through the kernel. `path` is (batch, steps + 1, n); lanes that blow up hold inf or NaN."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        values: np.ndarray,
+        state: np.ndarray,
+        pieces: np.ndarray,
+        dt: float,
+        substeps: int,
+        keep: bool,
+    ) -> None:
+        """`values` is (active,) or (batch, active). With `keep`, derivatives can be asked for afterwards."""
+        self.plan, (self.batch, n), steps = plan, state.shape, pieces.shape[1]
+        weights = np.ones((self.batch, plan.fixed + values.shape[-1]))
+        weights[:, plan.fixed :] = values
+        self._blocks = [
+            (plan.system, block_weights, block_pieces, float(dt), substeps)
+            for block_weights, block_pieces in zip(_to_blocks(weights), _to_blocks(pieces), strict=True)
+        ]
+        path = np.empty((len(self._blocks), steps + 1, n, LANES))
+        path[:, 0] = _to_blocks(state)
+        self._stages = np.empty((len(self._blocks), 4 * substeps * steps * keep, n, LANES))
+        for block, block_path, stages in zip(self._blocks, path, self._stages, strict=True):
+            kernel.forward(*block, block_path, stages)
+        self.path = _from_blocks(path, self.batch)
+
+    def gradients(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gradients of the state, the values and the pieces of each trajectory, from that of `path`."""
+        results = [
+            kernel.backward(*block, stages, block_seeds)
+            for block, stages, block_seeds in zip(self._blocks, self._stages, _to_blocks(seeds), strict=True)
+        ]
+        state, weights, pieces = (_from_blocks(np.array(part), self.batch) for part in zip(*results, strict=True))
+        return state, weights[:, self.plan.fixed :], pieces
+
+    def tangents(self, stride: int) -> np.ndarray:
+        """Derivatives (batch, samples, d, active + n) of every `stride`-th position by the values and the state."""
+        _, samples, n = self.path[:, ::stride].shape
+        out = np.empty((self.batch, samples, self.plan.dimension, len(self.plan.rows) + n))
+        for index, (block, stages) in enumerate(zip(self._blocks, self._stages, strict=True)):
+            kernel.tangents(*block, stages, stride, out[index * LANES : (index + 1) * LANES])
+        return out
+
+
+def within(path: np.ndarray, dimension: int, limit: float) -> np.ndarray:
+    """Which samples (batch, steps + 1) come before a trajectory's first position beyond `limit`."""
+    if path.size and -limit < path.min() and path.max() < limit:
+        return np.ones(path.shape[:2], bool)
+    fine = (np.abs(path[..., :dimension]) < limit).all(-1) & np.isfinite(path).all(-1)
+    return np.logical_and.accumulate(fine, axis=1)
+
+
+class FusedRollout(torch.autograd.Function):
+    """The kernel under autograd, in float64 on the host. A trajectory that blows up passes no gradient."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        state: Tensor,
+        coefficients: Tensor,
+        pieces: Tensor,
+        plan: Plan,
+        dt: float,
+        substeps: int,
+        limit: float,
+    ) -> tuple[Tensor, Tensor]:
+        arrays = [tensor.numpy(force=True) for tensor in (state, coefficients, pieces)]
+        values = arrays[1][..., plan.columns, plan.rows]
+        ctx.run = Pass(plan, values, arrays[0], arrays[2], dt, substeps, keep=any(ctx.needs_input_grad))
+        alive = within(ctx.run.path, plan.dimension, limit)
+        ctx.run.path[~alive] = 0.0
+        ctx.blown, ctx.shape = ~alive[:, -1], coefficients.shape
+        path, flags = (torch.from_numpy(array).to(state.device) for array in (ctx.run.path, alive))
+        ctx.mark_non_differentiable(flags)
+        return path, flags
+
+    @staticmethod
+    def backward(ctx: Any, seeds: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        state, values, pieces = ctx.run.gradients(seeds.numpy(force=True))
+        if ctx.blown.any():
+            state[ctx.blown], values[ctx.blown], pieces[ctx.blown] = 0.0, 0.0, 0.0
+        coefficients = np.zeros(ctx.shape)
+        coefficients[..., ctx.run.plan.columns, ctx.run.plan.rows] = values if len(ctx.shape) == 3 else values.sum(0)
+        return (*(torch.from_numpy(part).to(seeds.device) for part in (state, coefficients, pieces)), *[None] * 4)

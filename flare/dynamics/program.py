@@ -1,0 +1,133 @@
+"""Terms written as expressions, compiled to a list of operations that torch and the fused kernel can both run.
+
+Expressions are parsed into a syntax tree and translated node by node. They are never evaluated as Python.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flare.errors import FlareError, suggest
+
+MULTIPLY, ADD, CONSTANT, POWER, SIN, COS, TANH, ABS, SIGN, EXP, LOG = range(11)
+FUNCTIONS = {"sin": SIN, "cos": COS, "tanh": TANH, "abs": ABS, "sign": SIGN, "exp": EXP, "log": LOG}
+_ARITHMETIC: dict[type, Callable] = {ast.Add: operator.add, ast.Mult: operator.mul}
+_LONGEST = 500
+
+
+def translate(text: str, variables: Mapping[str, Any], number: Callable, function: Callable) -> Any:
+    """Build an expression from `variables`, `number(value)` and `function(name, argument)` with +, * and **."""
+
+    def visit(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
+                return number(value)
+            case ast.Name(id=name):
+                if name not in variables:
+                    raise FlareError(f"The term {text!r} uses the unknown name {name!r}. {suggest(name, variables)}")
+                return variables[name]
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return number(-1) * visit(operand)
+            case ast.BinOp(left=left, op=ast.Add() | ast.Mult() as op, right=right):
+                return _ARITHMETIC[type(op)](visit(left), visit(right))
+            case ast.BinOp(left=left, op=ast.Sub(), right=right):
+                return visit(left) + number(-1) * visit(right)
+            case ast.BinOp(left=left, op=ast.Div(), right=right):
+                return visit(left) * visit(right) ** -1
+            case ast.BinOp(left=left, op=ast.Pow(), right=right) if (exponent := _exponent(right)) is not None:
+                return visit(left) ** exponent
+            case ast.Call(func=ast.Name(id="sqrt"), args=[argument], keywords=[]):
+                return visit(argument) ** 0.5
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name.lower() in FUNCTIONS:
+                return function(name.lower(), visit(argument))
+        raise FlareError(
+            f"The term {text!r} holds {ast.unparse(node)!r}, which is not allowed. A term is made of numbers, "
+            f"variables, + - * /, powers of at most 16 and the functions {', '.join(FUNCTIONS)} and sqrt."
+        )
+
+    if len(text) > _LONGEST:
+        raise FlareError(f"The term {text[:40]!r}... is longer than {_LONGEST} characters. Split it.")
+    try:
+        return visit(ast.parse(text.replace("^", "**").strip(), mode="eval").body)
+    except (SyntaxError, RecursionError) as error:
+        raise FlareError(f"The term {text!r} is not an expression. Write it like 'abs(z1)*u1'.") from error
+
+
+def _exponent(node: ast.expr) -> float | None:
+    match node:
+        case ast.Constant(value=int() | float() as value) if abs(value) <= 16:
+            return value
+        case ast.UnaryOp(op=ast.USub(), operand=operand) if (value := _exponent(operand)) is not None:
+            return -value
+    return None
+
+
+class _Register:
+    def __init__(self, program: "Program", index: int) -> None:
+        self.program, self.index = program, index
+
+    def __add__(self, other: "_Register") -> "_Register":
+        return self.program.emit(ADD, *sorted((self.index, other.index)))
+
+    def __mul__(self, other: "_Register") -> "_Register":
+        return self.program.emit(MULTIPLY, *sorted((self.index, other.index)))
+
+    def __pow__(self, exponent: float) -> "_Register":
+        if exponent == int(exponent) >= 1:
+            return self if exponent == 1 else self ** (exponent - 1) * self
+        return self.program.emit(POWER, self.index, value=exponent)
+
+
+class Program:
+    """Operations that compute `terms`. The registers hold `variables`, then the result of each operation.
+
+    Attributes:
+        operations: (operations, 3), each a code and the registers of its two operands.
+        values: (operations,), the constant or the exponent of an operation that has one.
+        outputs: (terms,), the register of each term.
+    """
+
+    def __init__(self, terms: Sequence[str], variables: Sequence[str]) -> None:
+        self._first = len(variables)
+        self._known: dict[tuple[int, int, int, float], int] = {}
+        registers = {name: _Register(self, index) for index, name in enumerate(variables)}
+        results = [
+            translate(
+                term,
+                registers,
+                lambda value: self.emit(CONSTANT, value=value),
+                lambda name, argument: self.emit(FUNCTIONS[name], argument.index),
+            )
+            for term in terms
+        ]
+        self.outputs = np.array([result.index for result in results], dtype=np.int64)
+        self.operations = np.array([key[:3] for key in self._known], dtype=np.int64).reshape(-1, 3)
+        self.values = np.array([key[3] for key in self._known], dtype=np.float64)
+
+    def emit(self, code: int, left: int = 0, right: int = 0, value: float = 0.0) -> _Register:
+        """The register of an operation, which is added unless the program has it already."""
+        return _Register(self, self._known.setdefault((code, left, right, value), self._first + len(self._known)))
+
+    def __call__(self, variables: Tensor) -> Tensor:
+        """The terms (..., terms) at `variables` (..., variables)."""
+        names = {code: name for name, code in FUNCTIONS.items()}
+        registers = list(variables.unbind(-1))
+        for code, left, right, value in self._known:
+            if code == MULTIPLY:
+                registers.append(registers[left] * registers[right])
+            elif code == ADD:
+                registers.append(registers[left] + registers[right])
+            elif code == CONSTANT:
+                registers.append(torch.full_like(registers[0], value))
+            elif code == POWER:
+                registers.append(registers[left] ** value)
+            else:
+                registers.append(getattr(torch, names[code])(registers[left]))
+        if not len(self.outputs):
+            return variables[..., :0]
+        return torch.stack([registers[index] for index in self.outputs.tolist()], dim=-1)

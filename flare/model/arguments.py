@@ -1,0 +1,116 @@
+"""Checks of the arrays that users pass to a model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from flare.data.signals import Signals
+from flare.errors import FlareError
+
+# How far past the training range, as a share of its width, a value may go without a warning.
+_MARGIN = 0.1
+
+
+class ForecastBatch(NamedTuple):
+    """The last `window` samples of each history, and the inputs from the first of these on."""
+
+    history: np.ndarray
+    u: np.ndarray
+    batched: bool
+
+
+def numbers(values: Any, name: str, columns: Sequence[str] = ()) -> np.ndarray:
+    """`values` as a real array. A DataFrame that has the `columns` gives them in that order."""
+    present = [str(column) for column in getattr(values, "columns", [])]
+    if present and set(columns) & set(present):
+        if missing := [column for column in columns if column not in present]:
+            raise FlareError(f"{name} has no column {missing[0]!r}. The model needs {', '.join(columns)}.")
+        values = values.iloc[:, [present.index(column) for column in columns]]
+    try:
+        array = np.asarray(values)
+        return array if array.dtype.kind in "fiu" else array.astype(float, casting="unsafe")
+    except (TypeError, ValueError) as error:
+        raise FlareError(f"{name} must be an array of numbers: {error}.") from error
+
+
+def responses(signals: Signals, values: Any, name: str, window: int) -> tuple[np.ndarray, bool]:
+    """Responses as (batch, T, *shape), and whether they came with the batch axis."""
+    x = numbers(values, name, signals.response_names)
+    if x.ndim == 1 and signals.shape == (1,):
+        x = x[:, None]
+    axes = len(signals.shape)
+    if x.ndim - axes not in (1, 2) or x.shape[-axes:] != signals.shape or not len(x):
+        expected = ", ".join(map(str, signals.shape))
+        raise FlareError(f"{name} has shape {x.shape}, but this model takes (samples, {expected}), or a batch of such.")
+    if axes > 1 and x.dtype.kind == "u":
+        x = x / np.float32(np.iinfo(x.dtype).max)
+    batched = x.ndim - axes == 2
+    x = x if batched else x[None]
+    if x.shape[1] < window:
+        raise FlareError(f"{name} has {x.shape[1]} samples, but this model needs at least {window}.")
+    return x, batched
+
+
+def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: int | None) -> ForecastBatch:
+    """The arguments of `Model.forecast`, checked and in one form."""
+    x, batched = responses(signals, history, "history", window)
+    known, count = x.shape[1], len(signals.input_names)
+    if u is None and count:
+        raise FlareError(f"This model is driven by {', '.join(signals.input_names)}: pass u.")
+    if u is None and steps is None:
+        raise FlareError("This model has no input to set the length of a forecast: pass steps.")
+    inputs = np.empty((known + max(steps or 0, 0), 0)) if u is None else numbers(u, "u", signals.input_names)
+    if inputs.ndim == 1 and count == 1:
+        inputs = inputs[:, None]
+    if inputs.ndim not in (2, 3) or inputs.shape[-1] != count:
+        raise FlareError(f"u has shape {inputs.shape}, but this model takes (samples, {count}), or a batch of such.")
+    needed = known + max(steps or 1, 1)
+    if inputs.shape[-2] < needed:
+        raise FlareError(
+            f"u has {inputs.shape[-2]} samples and the history has {known}. u starts at the first sample of the history "
+            f"and must also cover the forecast: give at least {needed}."
+        )
+    batched = batched or inputs.ndim == 3
+    inputs = (inputs if inputs.ndim == 3 else inputs[None])[:, known - window : needed if steps else None]
+    size = max(len(x), len(inputs))
+    if {len(x), len(inputs)} - {1, size}:
+        raise FlareError(f"There are {len(x)} histories but {len(inputs)} inputs. Give one input for each history.")
+    x = x[:, -window:]
+    for name, array in (("history", x), ("u", inputs)):
+        if not np.isfinite(array).all():
+            sample = np.argwhere(~np.isfinite(array))[0, 1] + known - window
+            raise FlareError(f"{name} has a missing or infinite value at index {sample}. Fill it in first.")
+    x, inputs = (np.broadcast_to(array, (size, *array.shape[1:])) for array in (x, inputs))
+    return ForecastBatch(x, inputs, batched)
+
+
+def optional_inputs(signals: Signals, u: Any, samples: tuple[int, ...], needed: bool, network: str) -> np.ndarray:
+    """Inputs (*samples, inputs) for a network, which are zeros if it does not look at them."""
+    shape = (*samples, len(signals.input_names))
+    if not needed:
+        return np.zeros(shape)
+    if u is None:
+        raise FlareError(f"This model's {network} also sees the input: pass u, with one row for each sample.")
+    inputs = numbers(u, "u", signals.input_names)
+    if [size for size in inputs.shape if size != 1] != [size for size in shape if size != 1]:
+        raise FlareError(f"u has shape {inputs.shape}, but {shape[-2:]} is needed: one row for each sample.")
+    return inputs.reshape(shape)
+
+
+def excursions(kind: str, names: Sequence[str], values: Tensor, bounds: Tensor) -> list[str]:
+    """A sentence for each column of `values` that leaves its `bounds` (2, columns) by more than the margin."""
+    if not values.numel():
+        return []
+    messages = []
+    for name, lowest, highest, (low, high) in zip(
+        names, values.amin(0).tolist(), values.amax(0).tolist(), bounds.T.tolist(), strict=True
+    ):
+        margin = _MARGIN * (high - low) + 1e-6 * abs(high)
+        if lowest < low - margin or highest > high + margin:
+            messages.append(
+                f"{kind} {name} spans {lowest:.4g} to {highest:.4g}, outside the range seen in training "
+                f"({low:.4g} to {high:.4g}). The forecast is an extrapolation."
+            )
+    return messages

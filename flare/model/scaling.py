@@ -1,0 +1,109 @@
+"""From the user's units to the numbers that the networks see, and back."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.linalg import eigh
+from torch import Tensor, nn
+
+from flare.data.sampling import snapshots
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareError
+
+_MOST_MODES = 384
+_MOST_VALUES = 20_000_000
+# Modes below this share of the first are at the level of float32 rounding.
+_WEAKEST_MODE = 3e-7
+# Sensors keep their relative sizes, as in the error measure, but none counts for less than this share of the largest.
+_LEAST_WEIGHT = 0.05
+# Beyond this ratio of sizes the channels must be in unrelated units, and all count alike.
+_UNRELATED = 1e4
+
+
+class Scaling(nn.Module):
+    """`y = ((x - mean) / scale) @ modes` for flattened responses, and inputs of zero mean and unit spread.
+
+    `modes` holds the leading POD modes. It is empty without compression, and `y` then has the shape of `x`.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    modes: Tensor
+    input_mean: Tensor
+    input_scale: Tensor
+    input_range: Tensor
+
+    def __init__(self, shape: tuple[int, ...], inputs: int, modes: int = 0) -> None:
+        super().__init__()
+        self.response_shape, channels = tuple(shape), math.prod(shape)
+        sizes = {"mean": (channels,), "scale": (channels,), "modes": (channels, modes)}
+        sizes |= {"input_mean": (inputs,), "input_scale": (inputs,), "input_range": (2, inputs)}
+        for name, size in sizes.items():
+            self.register_buffer(name, torch.ones(size, dtype=torch.float64))
+
+    @classmethod
+    def fit(cls, data: Trajectories, compress: bool) -> "Scaling":
+        """The scaling of training data, from a bounded sample of it."""
+        x = snapshots(data, min(40_000, max(500, _MOST_VALUES // math.prod(data.shape))))
+        mean = x.mean(0)
+        x -= mean
+        scale = _channel_scales(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)), mean, data.is_video)
+        x /= scale
+        modes, size = _pod(x) if compress else (np.empty((len(mean), 0)), np.linalg.norm(x) / np.sqrt(x.size))
+        u = np.concatenate([one[:: max(1, sum(data.lengths) // 200_000)] for one in data.u], dtype=np.float64)
+        low, high = np.min([one.min(0) for one in data.u], axis=0), np.max([one.max(0) for one in data.u], axis=0)
+        spread = np.where(u.std(0) > 1e-12 * np.abs(u).max(0), u.std(0), np.abs(u).max(0) + (high == 0))
+        scaling = cls(data.shape, u.shape[1], modes.shape[1])
+        values = {"mean": mean, "scale": scale * size, "modes": modes}
+        values |= {"input_mean": u.mean(0), "input_scale": spread, "input_range": np.array([low, high])}
+        scaling.load_state_dict({name: torch.tensor(value.copy()) for name, value in values.items()})
+        return scaling
+
+    @property
+    def compressed(self) -> bool:
+        return self.modes.shape[1] > 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one scaled sample."""
+        return (self.modes.shape[1],) if self.compressed else self.response_shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Responses (..., *response_shape) as float32 (..., *shape)."""
+        y = (x.flatten(-len(self.response_shape)).double() - self.mean) / self.scale
+        return (y @ self.modes if self.compressed else y.unflatten(-1, self.shape)).float()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        y = y.double() @ self.modes.T if self.compressed else y.double().flatten(-len(self.shape))
+        return (y * self.scale + self.mean).unflatten(-1, self.response_shape)
+
+    def inputs(self, u: Tensor) -> Tensor:
+        return ((u.double() - self.input_mean) / self.input_scale).float()
+
+
+def _channel_scales(spread: np.ndarray, mean: np.ndarray, video: bool) -> np.ndarray:
+    moving = (spread > 2e-7 * np.abs(mean)) & (spread > 1e-14 * spread.max())
+    if not moving.any():
+        raise FlareError("Every response is constant, so there is nothing to model. Check which columns are responses.")
+    largest = spread[moving].max()
+    if video:
+        return np.full_like(spread, largest)
+    least_weight = 1.0 if largest > _UNRELATED * spread[moving].min() else _LEAST_WEIGHT
+    return np.where(moving, np.minimum(largest, spread / least_weight), np.maximum(largest, np.abs(mean)))
+
+
+def _pod(x: np.ndarray) -> tuple[np.ndarray, float]:
+    """The leading modes (channels, modes) of centred samples, and the spread along the first."""
+    if min(x.shape) > 2 * _MOST_MODES:
+        from sklearn.utils.extmath import randomized_svd
+
+        _, spreads, rows = randomized_svd(x, _MOST_MODES, n_iter=1, random_state=0)
+    elif len(x) < x.shape[1]:
+        _, spreads, rows = np.linalg.svd(x, full_matrices=False)
+    else:
+        energies, columns = eigh(x.T @ x)
+        spreads, rows = np.sqrt(np.maximum(energies[::-1], 0)), columns.T[::-1]
+    rows = rows[spreads > _WEAKEST_MODE * spreads[0]][:_MOST_MODES]
+    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(1)])
+    return rows.T * signs, spreads[0] / np.sqrt(len(x))

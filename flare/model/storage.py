@@ -1,0 +1,92 @@
+"""The model file: safetensors, with the structure and the format version as JSON in its header."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from flare import registry
+from flare.data.signals import Signals
+from flare.dynamics.equation import Equation
+from flare.errors import FlareError
+from flare.files import atomic
+from flare.model.model import Model
+from flare.model.scaling import Scaling
+
+FORMAT_VERSION = 1
+FILE_NAME = "model.safetensors"
+
+
+def structure(model: Model) -> dict[str, Any]:
+    """All but the tensors of a model, as JSON data."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "signals": asdict(model.signals),
+        "modes": model.scaling.modes.shape[1],
+        "encoder": registry.describe(model.encoder),
+        "equation": model.equation.structure(),
+        "decoder": registry.describe(model.decoder),
+        "window": model.window,
+        "past_inputs": model.past_inputs,
+        "feedthrough": model.feedthrough,
+    }
+
+
+def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
+    """A model from its `structure` and a copy of its state dict. Only registered classes are imported."""
+    signals = Signals(**{key: value if key == "dt" else tuple(value) for key, value in described["signals"].items()})
+    with torch.random.fork_rng(devices=[]):
+        model = Model(
+            signals,
+            Scaling(signals.shape, len(signals.input_names), described["modes"]),
+            registry.create("encoder", described["encoder"]),
+            Equation.from_structure(described["equation"]),
+            registry.create("decoder", described["decoder"]),
+            described["window"],
+            described["past_inputs"],
+            described["feedthrough"],
+        )
+    # The sizes of buffers may depend on the training data.
+    for name, buffer in model.named_buffers():
+        if name in tensors:
+            buffer.resize_(tensors[name].shape)
+    model.load_state_dict(tensors)
+    return model.eval()
+
+
+def save(model: Model, path: str | Path) -> Path:
+    file = _file(path)
+    tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
+    content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(structure(model))})
+    with atomic(file) as temporary:
+        temporary.write_bytes(content)
+    return file
+
+
+def load(path: str | Path) -> Model:
+    """The model in a run directory, in a folder written by `Model.save`, or in a `.safetensors` file."""
+    file = Path(path) if Path(path).is_file() else _file(path)
+    if not file.is_file():
+        raise FlareError(f"There is no model at {file}. Give the directory of a finished run, or a saved model.")
+    try:
+        with safetensors.safe_open(file, framework="pt") as opened:
+            described = json.loads(opened.metadata()["flare"])
+            tensors = {name: opened.get_tensor(name) for name in list(opened.keys())}
+        if described["format_version"] > FORMAT_VERSION:
+            raise FlareError(
+                f"{file} has format version {described['format_version']}, and this FLARE reads up to "
+                f"{FORMAT_VERSION}. Upgrade FLARE to open it."
+            )
+        return restore(described, tensors)
+    except FlareError:
+        raise
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise FlareError(f"{file} is damaged or is not a FLARE model ({error}). Copy or fit it again.") from error
+
+
+def _file(path: str | Path) -> Path:
+    return Path(path) if Path(path).suffix == ".safetensors" else Path(path) / FILE_NAME
