@@ -1,0 +1,3 @@
+# A cantilever beam with a force at its tip, filmed from the side.
+data:
+  class_path: beam

@@ -1,0 +1,5 @@
+# The two-storey steel frame with Bouc-Wen links that yield.
+data:
+  class_path: frame
+  init_args:
+    hysteretic: true
