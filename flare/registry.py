@@ -49,7 +49,19 @@ _BUILT_IN = {
         "formal": "flare.training.formal:Formal",
         "post": "flare.training.post:Post",
     },
-    "baseline": {},
+    "baseline": {
+        "hold": "flare.baselines.references:Hold",
+        "linear": "flare.baselines.references:Linear",
+        "dmdc": "flare.baselines.dmd:Dmdc",
+        "deep_koopman": "flare.baselines.latent:DeepKoopman",
+        "pod_sindyc": "flare.baselines.sindy:PodSindyc",
+        "ae_sindyc": "flare.baselines.latent:AeSindyc",
+        "ct_subnet": "flare.baselines.latent:CtSubnet",
+        "tide": "flare.baselines.sequence:Tide",
+        "tft": "flare.baselines.sequence:Tft",
+        "tcn": "flare.baselines.sequence:Tcn",
+        "gru": "flare.baselines.sequence:Gru",
+    },
 }
 
 

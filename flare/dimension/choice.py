@@ -8,6 +8,7 @@ from flare.dimension.cloud import spread_out
 from flare.dimension.estimators import FEWEST, LevinaBickel, Pca, TwoNN
 
 _NOISE = 0.005  # share of the variance that may be noise: twice that of 5 % noise on every coordinate
+_DENSE = 300  # points below which two neighbours each are too little to go by
 
 
 class Automatic(DimensionEstimator):
@@ -29,13 +30,15 @@ class Automatic(DimensionEstimator):
             chosen, why = "pca", f"{len(cloud)} distinct points are too few for neighbours."
         else:
             results["local_pca"] = _local_pca(cloud)
-            chosen, why = _choose(**results)
+            chosen, why = _choose(len(cloud), **results)
         result = results[chosen]
         evidence = {"chosen": chosen, "estimates": {name: one._asdict() for name, one in results.items()}}
         return Estimate(result.dimension, result.value, f"{why} {result.reason}", evidence)
 
 
-def _choose(levina_bickel: Estimate, twonn: Estimate, pca: Estimate, local_pca: Estimate) -> tuple[str, str]:
+def _choose(
+    count: int, levina_bickel: Estimate, twonn: Estimate, pca: Estimate, local_pca: Estimate
+) -> tuple[str, str]:
     if levina_bickel.dimension > pca.dimension <= local_pca.dimension:
         return "pca", "The cloud is flat, and close neighbours see only its noise."
     # The edges of a cloud pull neighbour estimates down, by up to a fifth.
@@ -43,7 +46,7 @@ def _choose(levina_bickel: Estimate, twonn: Estimate, pca: Estimate, local_pca: 
         return "pca", "The cloud is flat: small patches need as many directions as the whole."
     if levina_bickel.dimension > local_pca.dimension:
         return "local_pca", "The cloud is curved, which inflates PCA, and noise or uneven spacing inflates the others."
-    if levina_bickel.dimension < twonn.dimension <= local_pca.dimension:
+    if levina_bickel.dimension < twonn.dimension <= local_pca.dimension and count >= _DENSE:
         return "twonn", "The cloud is curved, and its closest neighbours resolve a direction that wider ones miss."
     return "levina_bickel", "The cloud is curved, which inflates PCA."
 
