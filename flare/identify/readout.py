@@ -1,0 +1,80 @@
+"""The networks around a fitted equation, by regression on its rollouts."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from flare.data.signals import Signals
+from flare.identify.regression import ridge, smooth_map
+from flare.identify.segments import Segments, rows, thinned
+from flare.identify.shooting import EXACT, Fit
+from flare.model.model import Model
+from flare.model.scaling import Scaling
+from flare.networks.kernel import KernelDecoder, KernelEncoder
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What all candidate models share. The networks are templates, and are copied."""
+
+    signals: Signals
+    scaling: Scaling
+    encoder: KernelEncoder
+    decoder: KernelDecoder
+
+
+def read_out(
+    blueprint: Blueprint, fit: Fit, y: np.ndarray, window: int, past_inputs: bool, size: int, samples: int
+) -> Model:
+    """A model of `fit`, whose segments have the responses `y` in all modes, with at most `size` features a network."""
+    encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
+    model = Model(blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough)
+    kept = fit.simulation.bounded
+    states, data = fit.simulation.path[kept], Segments(y, fit.segments.u)[kept]
+    spread = states.std((0, 1)) + 1e-300
+    model.state_scale = torch.from_numpy(spread)
+    model.state_range = torch.from_numpy(np.array([states.min((0, 1)), states.max((0, 1))]))
+    inputs = blueprint.scaling.inputs(torch.from_numpy(data.u)).double().numpy()
+    with torch.no_grad():
+        _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
+        z = states[..., : equation.dimension]
+        _fit_decoder(decoder, rows(z), rows(inputs[..., : None if fit.feedthrough else 0]), rows(data.y), size, samples)
+    return model.eval()
+
+
+def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, size: int, samples: int) -> None:
+    d, window = encoder.weights.shape[1], encoder.window
+    some = thinned(len(rows(y)), samples)
+    points, z = rows(y)[some, : encoder.curved], rows(states)[some, :d]
+    smooth = smooth_map(points, z, min(size, encoder.centres), EXACT, embedded=True)
+    encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
+    taps = np.array([encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)])
+    segment, start = np.divmod(thinned(len(y) * (y.shape[1] - window + 1), samples), y.shape[1] - window + 1)
+    windows = taps[segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
+    weights, offset, error = ridge(windows, states[segment, start + window - 1], EXACT / 2, separately=True)
+    encoder.filter, encoder.offset = torch.from_numpy(weights), torch.from_numpy(offset)
+    encoder.correction.gain.fill_(error)
+
+
+def _fit_decoder(decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, size: int, samples: int) -> None:
+    some = thinned(len(z), samples)
+    z, u, y = z[some], u[some], y[some]
+    basis, weights, direct, _ = smooth_map(z, y, min(size, decoder.centres), EXACT, u)
+    decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
+    decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
+
+
+def forecast_error(model: Model, segments: Segments, history: int) -> float:
+    """The centred error of free runs after `history` samples, in the scaled responses, averaged over the segments."""
+    y, u = (torch.from_numpy(part[:, history - model.window :]) for part in (segments.y, segments.u))
+    with torch.no_grad():
+        states, alive = model.rollout(model.states(y[:, : model.window], u[:, : model.window])[:, 0], u)
+        if not alive.all():
+            return np.inf
+        truth = y[:, model.window :]
+        misses = (model.observe(states[:, 1:], u[:, model.window :]) - truth).norm(dim=(1, 2))
+        sizes = (truth - truth.mean(1, keepdim=True)).norm(dim=(1, 2))
+        # A segment at rest has no size of its own to be measured by.
+        return float((misses / sizes.clamp(min=0.05 * sizes.mean() + 1e-30)).mean().nan_to_num(np.inf, np.inf))

@@ -1,0 +1,117 @@
+"""Least squares whose penalty and features are chosen on held-out samples."""
+
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from flare.networks.basis import Basis
+
+_PENALTIES = 10.0 ** np.arange(-14.0, 0.0, 0.5)
+# A simpler fit is preferred while its held-out error is within this factor of the best.
+_NEAR = 1.02
+
+
+class Ridge(NamedTuple):
+    """`targets = features @ weights + offset`, with the held-out error relative to the spread of the targets."""
+
+    weights: np.ndarray
+    offset: np.ndarray
+    error: float
+
+
+def ridge(features: np.ndarray, targets: np.ndarray, enough: float = 0.0, separately: bool = False) -> Ridge:
+    """The fit with the strongest penalty whose held-out error is near the best, or below `enough`.
+
+    Samples are held out in blocks, as neighbours in time share their errors. With `separately`, each target gets a
+    penalty of its own.
+    """
+    held = np.arange(len(features)) * 20 // len(features) % 4 == 2
+    centre, level = features.mean(0), targets.mean(0)
+    (kept_x, kept_y), (held_x, held_y) = ((features[at] - centre, targets[at] - level) for at in (~held, held))
+    gram, held_gram, cross, held_cross = kept_x.T @ kept_x, held_x.T @ held_x, kept_x.T @ kept_y, held_x.T @ held_y
+    energies, axes = eigh(gram, driver="evd")
+    energies = np.maximum(energies, 0) + 1e-300
+    along, held_along, held_turned = axes.T @ cross, axes.T @ held_cross, axes.T @ held_gram @ axes
+    total = np.einsum("ij,ij->j", held_y, held_y) + 1e-300
+    errors = np.empty((len(_PENALTIES), len(total)))
+    for index, penalty in enumerate(_PENALTIES):
+        weights = along / (energies + penalty * energies[-1])[:, None]
+        errors[index] = total + np.einsum("ij,ij->j", weights, held_turned @ weights - 2 * held_along)
+    errors = np.abs(errors) / total if separately else np.abs(errors.sum(1, keepdims=True)) / total.sum()
+    good = errors <= np.maximum(errors.min(0) * _NEAR**0.5, enough**2)
+    chosen = len(_PENALTIES) - 1 - good[::-1].argmax(0)
+    weights = np.empty_like(cross)
+    for index in np.unique(chosen):
+        columns = np.broadcast_to(chosen == index, total.shape)
+        penalised = gram + held_gram + _PENALTIES[index] * energies[-1] * np.eye(len(gram))
+        weights[:, columns] = np.linalg.solve(penalised, (cross + held_cross)[:, columns])
+    error = np.sqrt(errors[chosen, np.arange(len(chosen))].mean())
+    return Ridge(weights, level - centre @ weights, float(error))
+
+
+class Smooth(NamedTuple):
+    """`targets = basis(points) @ weights + linear @ direct`."""
+
+    basis: Basis
+    weights: np.ndarray
+    direct: np.ndarray
+    error: float
+
+
+def fit_on(basis: Basis, points: np.ndarray, targets: np.ndarray, linear: np.ndarray, enough: float) -> Smooth:
+    features = np.concatenate([basis.values(points), linear], axis=1)
+    weights, offset, error = ridge(features, targets, enough / 2)
+    weights[0] += offset
+    return Smooth(basis, weights[: len(basis)], weights[len(basis) :], error)
+
+
+def smooth_map(
+    points: np.ndarray,
+    targets: np.ndarray,
+    size: int,
+    enough: float,
+    linear: np.ndarray | None = None,
+    embedded: bool = False,
+) -> Smooth:
+    """The map on the smallest basis of at most `size` features that does nearly as well as any, or reaches `enough`.
+
+    `linear` holds further features. `embedded` points lie on a thin manifold in many dimensions: they are not
+    whitened, and get no higher monomials.
+    """
+    linear = points[:, :0] if linear is None else linear
+    size = min(size, len(points) // 8)
+    degrees = [] if embedded else [p for p in range(2, 6) if comb(points.shape[1] + p, p) <= size]
+    counts = [count for count in (16, 32, 64, 128, 256, 512, 1024, 2048) if count < 0.75 * size] + [size]
+    fits = [fit_on(Basis.around(points, 1, whiten=not embedded), points, targets, linear, enough)]
+    for family in ([(degree, 0) for degree in degrees], [(1, count) for count in counts if count > points.shape[1] / 2]):
+        errors = [fits[0].error]
+        for degree, centres in family:
+            # Fine detail shows no gain until the basis resolves it, so a large error never counts as a plateau.
+            stalled = len(errors) > 2 and 0.97 * errors[-3] < errors[-1] < 0.5
+            if stalled or min(fit.error for fit in fits) <= enough:
+                break
+            fits.append(fit_on(Basis.around(points, degree, centres, not embedded), points, targets, linear, enough))
+            errors.append(fits[-1].error)
+    bar = max(_NEAR * min(fit.error for fit in fits), enough)
+    return min((fit for fit in fits if fit.error <= bar), key=lambda fit: len(fit.basis))
+
+
+def independent(features: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:
+    """Which columns are not, to `tolerance` of their size, combinations of the columns before them."""
+    found = np.empty((len(features), 0))
+    flags = np.zeros(features.shape[1], bool)
+    for index, column in enumerate(features.T):
+        rest = column - found @ (found.T @ column)
+        rest -= found @ (found.T @ rest)
+        if np.linalg.norm(rest) > tolerance * np.linalg.norm(column):
+            flags[index] = True
+            found = np.column_stack([found, rest / np.linalg.norm(rest)])
+    return flags
+
+
+def least_squares(features: np.ndarray, targets: np.ndarray, cutoff: float = 1e-10) -> np.ndarray:
+    """`lstsq` that does not depend on the units of the columns."""
+    sizes = np.linalg.norm(features, axis=0) + 1e-300
+    return np.linalg.lstsq(features / sizes, targets, rcond=cutoff)[0] / sizes[:, None]

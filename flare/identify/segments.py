@@ -1,0 +1,67 @@
+"""Stretches of scaled recordings, all of one length."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from flare.data.sampling import excerpts
+from flare.data.trajectories import Trajectories
+from flare.model.scaling import Scaling
+
+Series = list[tuple[np.ndarray, np.ndarray]]
+
+
+def scaled(data: Trajectories, scaling: Scaling, samples: int) -> Series:
+    """The scaled responses and the inputs of about `samples` samples of `data`."""
+    return [
+        (
+            np.concatenate([scaling(torch.tensor(x[at : at + 500].copy())).numpy() for at in range(0, len(x), 500)]),
+            np.array(u, dtype=np.float64),
+        )
+        for _, u, x, _ in excerpts(data, samples, longest=samples // 6)
+    ]
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Scaled responses `y` (segments, length, modes) and inputs `u` (segments, length, inputs)."""
+
+    y: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def cut(cls, series: Series, length: int, count: int) -> "Segments":
+        """At most `count` segments, spread evenly. They are shortened if most recordings are shorter than `length`."""
+        lengths = np.sort([len(y) for y, _ in series])
+        length = min(length, lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 5)])
+        places = [
+            (index, start)
+            for index, (y, _) in enumerate(series)
+            if len(y) >= length
+            for start in np.linspace(0, len(y) - length, int(len(y) / length + 0.9)).astype(int)
+        ]
+        if len(places) > count:
+            places = [places[at] for at in np.sort(np.random.default_rng(0).choice(len(places), count, replace=False))]
+        y, u = (np.array([series[i][part][at : at + length] for i, at in places], np.float64) for part in (0, 1))
+        return cls(y, u)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: object) -> "Segments":
+        return Segments(self.y[index], self.u[index])  # type: ignore[call-overload]
+
+    @property
+    def length(self) -> int:
+        return self.y.shape[1]
+
+
+def rows(array: np.ndarray) -> np.ndarray:
+    """(segments, length, channels) as (samples, channels)."""
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+
+
+def thinned(count: int, most: int) -> np.ndarray:
+    """At most `most` sorted indices below `count`. They are random, so that they cannot alias with a period."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
