@@ -18,7 +18,7 @@ with from_extra():
     from darts.models.forecasting.tcn_model import _TCNModule
     from darts.models.forecasting.tft_model import _TFTModule
     from darts.models.forecasting.tide_model import _TideModule
-    from darts.utils.data.torch_datasets.utils import PLModuleInput
+    from darts.utils.data.torch_datasets.utils import ModuleStage, PLModuleInput
 
 
 class Tide(Neural):
@@ -207,4 +207,5 @@ def _read_through(module: nn.Module, past: Tensor, filler: Tensor, u: Tensor) ->
 
 
 def _call(module: nn.Module, past: Tensor, **covariates: Any) -> Tensor:
-    return module(PLModuleInput(past_target=past, **covariates)).prediction[..., 0]
+    # In any other stage, the causal networks return only their last samples.
+    return module(PLModuleInput(past_target=past, stage=ModuleStage.TRAIN, **covariates)).prediction[..., 0]

@@ -36,7 +36,7 @@ class PodSindyc(Reduced):
         for modes, order, degree in (one for one in choices if one[2] == 1 or terms(one) <= _MOST_TERMS):
             state, target = np.hstack([rate[:, :modes] for rate in rates[:order]]), rates[order][:, :modes]
             spread, speed = (np.maximum(np.sqrt(np.mean(one**2, axis=0)), 1e-12) for one in (state, target))
-            for threshold in (0.1, 0.01, 0.001):
+            for threshold in (1e-1, 1e-2, 1e-3, 1e-4):
                 model = pysindy.SINDy(pysindy.STLSQ(threshold, alpha=1e-3), pysindy.PolynomialLibrary(degree))
                 with warnings.catch_warnings(action="ignore"):  # of emptied equations, which the search judges
                     model.fit(state / spread, t=1.0, x_dot=target / speed, u=inputs)
