@@ -42,7 +42,7 @@ class Hopf(OdeSystem):
 
     def draw_input(self, rng: np.random.Generator) -> Callable[[float], ArrayLike]:
         amplitude, frequency, phase, offset = rng.uniform([0.05, 0.7, 0, 0], [0.15, 1.8, TURN, 0.015])
-        count = rng.integers(1, 4)
+        count = int(rng.integers(1, 4))
         on, off = _spans(rng, count)
         heights, steepness = rng.choice([-1, 1], count) * rng.uniform(0.1, 0.3, count), rng.uniform(2.5, 5, count)
         return lambda t: (

@@ -72,7 +72,7 @@ def _unseen_motions(rng: np.random.Generator) -> Iterator[np.ndarray]:
     def staggered() -> np.ndarray:
         return draw(0.5, 1.1) * np.arange(4)
 
-    def gate(start: ArrayLike, length: float, edge: float) -> np.ndarray:
+    def gate(start: np.ndarray | float, length: float, edge: float) -> np.ndarray:
         return smoothstep((t - start) / edge) * smoothstep((length - (t - start)) / edge)
 
     def poses(count: int, low: float, high: float) -> np.ndarray:

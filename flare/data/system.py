@@ -50,6 +50,14 @@ class System(DataModule):
     response_names: Sequence[str] | None = None
     # Whether several threads call `simulate` at once, which pays if it releases the interpreter lock.
     threaded = False
+    _source: str | None = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # Taken now, because the files may be edited while this process still runs their old code.
+        own = {base.__module__ for base in cls.__mro__ if base not in DataModule.__mro__} - {__name__}
+        files = None if "<locals>" in cls.__qualname__ else source_files(own)
+        cls._source = None if files is None else fingerprint(cls.__qualname__, files, __file__)
 
     def __init__(self, train: int = 80, val: int = 10, test: int = 10, seed: int = 0, noise: float = 0.0) -> None:
         super().__init__()
@@ -83,16 +91,12 @@ class System(DataModule):
         }
 
     def _folder(self) -> Path:
-        classes = type(self).__mro__
-        sources = source_files(
-            cls.__module__ for cls in classes if cls not in DataModule.__mro__ and cls.__module__ != __name__
-        )
-        if sources is None:  # An edit to this class could not be noticed, so its data lasts for one process only.
+        if self._source is None:  # No file defines this class alone, so its data cannot be told from stale data.
             root = Path(tempfile.mkdtemp(prefix="flare-"))
             atexit.register(shutil.rmtree, root, ignore_errors=True)
         else:
             root = cache_root()
-        key = fingerprint(type(self).__qualname__, arguments(self) | {"noise": 0}, sources, __file__)
+        key = fingerprint(self._source, arguments(self) | {"noise": 0})
         return root / "-".join([*re.findall(r"\w+", type(self).__name__.lower()), key])
 
     def _rng(self, purpose: str, index: int = 0) -> np.random.Generator:
@@ -224,7 +228,8 @@ def _in_threads(work: Callable[[Any], Any], jobs: list[Any], threaded: bool) -> 
 def _valid(given: Any) -> Record:
     if not isinstance(given, Record):
         raise FlareError(f"It is a {type(given).__name__}: return a flare.Record(t, u, x).")
-    record = Trajectories(*(None if values is None else [np.array(values, ndmin=1)] for values in given))[0]
+    t, u, x, s = (None if values is None else [np.array(values, ndmin=1)] for values in given)
+    record = Trajectories(t, u, x, s)[0]
     for name, values in record._asdict().items():
         if values is not None and len(faults := np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))):
             raise FlareError(f"{name} is NaN or too large at sample {faults[0, 0]}. Check for an unstable simulation.")

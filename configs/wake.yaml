@@ -1,0 +1,3 @@
+# The wake of a cylinder that is shaken across a stream, filmed as vorticity.
+data:
+  class_path: wake
