@@ -46,7 +46,9 @@ def _choose(
         return "pca", "The cloud is flat: small patches need as many directions as the whole."
     if levina_bickel.dimension > local_pca.dimension:
         return "local_pca", "The cloud is curved, which inflates PCA, and noise or uneven spacing inflates the others."
-    if levina_bickel.dimension < twonn.dimension <= local_pca.dimension and count >= _DENSE:
+    # Noise shows first at the closest neighbours, so TwoNN is believed only while it stays near Levina-Bickel.
+    believable = count >= _DENSE and twonn.value < 1.2 * levina_bickel.value
+    if believable and levina_bickel.dimension < twonn.dimension <= local_pca.dimension:
         return "twonn", "The cloud is curved, and its closest neighbours resolve a direction that wider ones miss."
     return "levina_bickel", "The cloud is curved, which inflates PCA."
 
