@@ -1,8 +1,8 @@
 """The baselines with a learned state: Deep Koopman, CT-SUBNET and the SINDy autoencoder."""
 
-import math
+from functools import reduce
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -72,7 +72,7 @@ class _Residual(nn.Module):
         hidden, change = x, rate
         for layer in self.hidden:
             hidden = layer(hidden).tanh()
-            change = (1 - hidden**2) * nn.functional.linear(change, layer.weight)
+            change = (1 - hidden**2) * (change @ cast(Tensor, layer.weight).T)
         return self.linear(x) + 0.2 * self.last(hidden), rate @ self.linear.weight.T + 0.2 * self.last(change)
 
 
@@ -154,7 +154,8 @@ class _SindyAutoencoder(Network):
 
     def rate(self, z: Tensor, u: Tensor) -> Tensor:
         variables = torch.cat([z, u, torch.ones(len(z), 1)], dim=1)
-        return math.prod(variables.index_select(1, row) for row in self.factors) @ (self.coefficients * self.kept)
+        terms = reduce(torch.mul, (variables.index_select(1, row) for row in self.factors))
+        return terms @ (self.coefficients * self.kept)
 
     def loss(self, y: Tensor, u: Tensor, progress: float) -> Tensor:
         if 0.5 < progress < 0.8:  # sequential thresholding; what is left is then refitted without the penalty

@@ -37,10 +37,11 @@ class Series:
         self.length = sorted(map(len, y))[len(y) // 2]  # at least half of the recordings are as long
         self._joined = np.concatenate(y), np.concatenate(u)
 
-    def starts(self, length: int) -> np.ndarray:
-        """Where segments of that length can start, counting through all recordings."""
+    def starts(self, length: int, most: int | None = None) -> np.ndarray:
+        """Where segments of that length can start, counting through all recordings: all, or some evenly spaced."""
         ends = np.cumsum([len(y) for y in self.y])
-        return np.concatenate([np.arange(end - len(y), end - length + 1) for y, end in zip(self.y, ends, strict=True)])
+        found = np.concatenate([np.arange(end - len(y), end - length + 1) for y, end in zip(self.y, ends, strict=True)])
+        return found[_spaced(len(found), most or len(found))]
 
     def cut(self, starts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
         rows = starts[:, None] + np.arange(length)
@@ -48,8 +49,7 @@ class Series:
 
     def evenly(self, length: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Segments (count, length, channels) from all over the recordings."""
-        starts = self.starts(length)
-        return self.cut(starts[_spaced(len(starts), most)], length)
+        return self.cut(self.starts(length, most), length)
 
     def error(self, rollout: Rollout) -> float:
         """The mean RMS error of free runs."""

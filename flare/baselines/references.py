@@ -1,5 +1,6 @@
 """Two simple forecasts that any model should beat. They need no optional library."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -43,8 +44,12 @@ class Linear(Reduced):
     def candidates(self, train: Series, val: Series, seconds: float) -> Iterator[Candidate]:
         most = min(self.history, _LAGS[-1])
         channels = train.modes + train.inputs
-        y, u = train.evenly(most + 1, min(60_000, int(_WORK / ((most + 1) * channels) ** 2)))
+        starts = train.starts(most + 1, most=min(60_000, int(_WORK / ((most + 1) * channels) ** 2)))
+        y, u = train.cut(starts, most + 1)
         table = np.c_[np.concatenate([y / train.spread, u], axis=2).reshape(len(y), -1), np.ones(len(y))]
+        # Errors are scored relative to each recording's size, so the strong ones must not decide the fit alone.
+        sizes = [max(math.sqrt(one.var(axis=0).sum()), 0.1) for one in train.y]
+        table /= np.repeat(sizes, [len(one) for one in train.y])[starts, None]
         products = table.T @ table / len(table)
         columns = np.arange((most + 1) * channels).reshape(most + 1, channels)
         for modes in ladder((4, 12), train.modes) if train.modes > 8 else [train.modes]:

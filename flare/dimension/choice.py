@@ -7,7 +7,7 @@ from flare.dimension.base import DimensionEstimator, Estimate
 from flare.dimension.cloud import spread_out
 from flare.dimension.estimators import FEWEST, LevinaBickel, Pca, TwoNN
 
-_NOISE = 0.005  # share of the variance that may be noise: twice that of 5 % noise on every coordinate
+_NOISE = 0.004  # share of the variance that may be noise; 5 % noise on every coordinate is 0.0025
 _DENSE = 300  # points below which two neighbours each are too little to go by
 
 
@@ -44,21 +44,24 @@ def _choose(
     # The edges of a cloud pull neighbour estimates down, by up to a fifth.
     if pca.dimension <= local_pca.dimension and levina_bickel.value >= 0.8 * pca.dimension:
         return "pca", "The cloud is flat: small patches need as many directions as the whole."
+    # Noise would fill every direction that PCA finds, and look larger from close by.
+    if abs(twonn.value - levina_bickel.value) < 0.3 and levina_bickel.dimension == twonn.dimension < pca.dimension:
+        return "levina_bickel", "The cloud is curved, which inflates PCA, and both neighbour estimators agree."
     if levina_bickel.dimension > local_pca.dimension:
         return "local_pca", "The cloud is curved, which inflates PCA, and noise or uneven spacing inflates the others."
     # Noise shows first at the closest neighbours, so TwoNN is believed only while it stays near Levina-Bickel.
-    believable = count >= _DENSE and twonn.value < 1.2 * levina_bickel.value
+    believable = count >= _DENSE and twonn.value < 1.1 * levina_bickel.value
     if believable and levina_bickel.dimension < twonn.dimension <= local_pca.dimension:
         return "twonn", "The cloud is curved, and its closest neighbours resolve a direction that wider ones miss."
     return "levina_bickel", "The cloud is curved, which inflates PCA."
 
 
 def _local_pca(cloud: np.ndarray) -> Estimate:
-    """The number of directions in which a typical patch is thicker than noise."""
+    """The number of directions in which at least a quarter of the patches are thicker than noise."""
     size = max(8, len(cloud) // 25)
     patches = cloud[NearestNeighbors(n_neighbors=size).fit(cloud).kneighbors(cloud[:: 1 + len(cloud) // 200])[1]]
     variances = np.linalg.svd(patches - patches.mean(axis=1, keepdims=True), compute_uv=False) ** 2 / (size - 1)
-    left = np.median(np.cumsum(variances[:, ::-1], axis=1)[:, ::-1], axis=0)
+    left = np.quantile(np.cumsum(variances[:, ::-1], axis=1)[:, ::-1], 0.75, axis=0)
     count = max(1, int((left > _NOISE).sum()))
     reason = f"Patches of {size} neighbours are thicker than noise in {count} of {cloud.shape[1]} directions."
     return Estimate(count, float(count), reason, {"variance_left": left.tolist(), "noise": _NOISE})

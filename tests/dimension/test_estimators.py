@@ -66,6 +66,11 @@ def test_a_long_rest_does_not_hide_the_motion():
     assert estimate(Automatic(), np.r_[np.zeros((15_000, 3)), wander(3, 8_000)], noise=0.05).dimension == 3
 
 
+def test_a_thin_but_clean_band_has_two_dimensions():
+    angle, width = np.random.default_rng(0).random((2, 2000))
+    assert estimate(Automatic(), np.c_[ring(6 * angle), 0.2 * width, 0.3 * np.sin(12 * angle)]).dimension == 2
+
+
 def test_times_give_the_order():
     points, order = bent(wander(3)), np.random.default_rng(0).permutation(20_000)
     assert TwoNN().estimate(points[order], order).value == pytest.approx(3, abs=0.4)
