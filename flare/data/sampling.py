@@ -1,27 +1,145 @@
-"""Bounded parts of a data set, so that closed-form fits cost the same however much data there is."""
+"""Time stamps: their order, the even grid behind them, and moving samples onto another grid."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from flare.data.trajectories import Record, Trajectories
+from flare.data.storage import allocate, blocks
+from flare.errors import FlareError
+
+LONGEST_GAP = 5  # The most missing samples in a row that are filled.
 
 
-def excerpts(data: Trajectories, samples: int, longest: int | None = None) -> list[Record]:
-    """Stretches spread evenly over `data`, about `samples` in all, none above `longest`. They are views, without `s`."""
-    longest = min(longest or samples, samples)
-    pieces = [
-        Record(t[start:end], u[start:end], x[start:end])
-        for t, u, x, _ in data
-        for edges in [np.linspace(0, len(t), -(-len(t) // longest) + 1).astype(int)]
-        for start, end in zip(edges[:-1], edges[1:], strict=True)  # noqa: RUF007
-    ]
-    count = min(len(pieces), max(1, round(len(pieces) * samples / sum(data.lengths))))
-    return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).astype(int)]
+class Grid(NamedTuple):
+    """Sample k was taken at `start + dt * ticks[k]`. `ticks` is None if the stamps are uneven."""
+
+    start: float
+    dt: float
+    ticks: np.ndarray | None
 
 
-def snapshots(data: Trajectories, count: int) -> np.ndarray:
-    """At most `count` response samples (count, channels), drawn from all recordings with a fixed seed."""
-    ends = np.cumsum(data.lengths)
-    chosen = np.sort(np.random.default_rng(0).choice(ends[-1], min(count, ends[-1]), replace=False))
-    by_record = np.split(chosen, np.searchsorted(chosen, ends[:-1]))
-    rows = [x[indices - end + len(x)] for x, indices, end in zip(data.x, by_record, ends, strict=True)]
-    return np.concatenate(rows, dtype=np.float64).reshape(len(chosen), -1)
+def in_order(t: np.ndarray, where: Callable[[int], str]) -> tuple[list[np.ndarray], str | None]:
+    """The samples of each recording in `t`, in the order of time, and a note if time runs backwards somewhere."""
+    index, steps = np.arange(len(t)), np.diff(t)
+    back = np.flatnonzero(steps < 0) + 1
+    if not len(back):
+        return [index], None
+    if (steps <= 0).all():
+        return [index[::-1]], "time runs backwards throughout, so the order of the samples was reversed."
+    usual = np.median(steps[steps > 0])
+    if (np.abs(t[back] - t[0]) < 2 * usual).all() and (t[back - 1] - t[back] > 2 * usual).all():
+        return np.split(index, back), f"time starts again {count(len(back), 'time')}; each start begins a recording."
+    order = np.argsort(t, kind="stable")
+    steps = np.diff(t[order])
+    if (steps <= 0.1 * np.median(steps)).sum() <= (np.abs(np.diff(t)) <= 0.1 * np.median(steps)).sum():
+        return [order], f"time steps back {count(len(back), 'time')}, so the samples were sorted by time."
+    raise FlareError(
+        f"{where(back[0])}: time runs backwards, from {t[back[0] - 1]:.12g} to {t[back[0]]:.12g}, into times that "
+        "were already recorded. Correct the stamps, or tell the recordings apart with a column named 'record'."
+    )
+
+
+def grid_of(t: np.ndarray, signal: np.ndarray) -> Grid:
+    """The even grid behind two or more rising stamps, which may be rounded, jittered, or have samples missing."""
+    steps, rows = np.diff(t), np.arange(len(t))
+    usual = float(np.sort(steps[steps > 0])[((steps > 0).sum() - 1) // 2])
+    usual = float(steps[np.abs(steps - usual) < 0.6 * usual].mean())
+    counted = np.concatenate([[0], np.cumsum(np.round(steps / usual))]).astype(int)
+    skips = np.diff(counted) > 1
+    # Steps of 1 and 2 ms are either a rate such as 800 Hz, rounded, or 1000 Hz with samples lost. The signal tells.
+    rounded = not skips.any() or (skips.sum() >= 5 and not _moves_more(signal, skips))
+    candidates = [rows, counted] if rounded else [counted, rows]
+    fits = [(ticks, *_line(ticks, t)) for ticks in candidates if (np.diff(ticks) > 0).all()]
+    resolution = _resolution(t)
+    for ticks, start, dt, misfit in fits:
+        if (np.abs(misfit) <= 0.7 * resolution + 0.005 * dt).all():
+            if np.abs(misfit).max() < 1e-6 * dt:
+                return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks)
+            start = t[0] if abs(start - t[0]) < dt / 2 else start
+            return Grid(start, _simplest(dt, misfit.std() / np.ptp(ticks)), ticks)
+    for ticks, _, dt, misfit in fits:
+        if np.abs(misfit).max() < 0.75 * dt:
+            return Grid(t[0], _simplest(dt, 3 * misfit.std() / np.ptp(ticks)), None)
+    short = steps[(steps > 0) & (steps < (LONGEST_GAP + 1.5) * usual)]
+    return Grid(t[0], _simplest(short.mean(), short.std() / np.sqrt(len(short))), None)
+
+
+def interpolate(t: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Vectors at the times `grid`. More than half a step beyond either end, the value there is held."""
+    from scipy.interpolate import Akima1DInterpolator, CubicSpline
+
+    if len(t) < 3:
+        return np.column_stack([np.interp(grid, t, column) for column in values.T])
+    steps = np.diff(t)
+    at = np.where(grid < t[0] - steps[0] / 2, t[0], np.where(grid > t[-1] + steps[-1] / 2, t[-1], grid))
+    if steps.max() < 4.5 * steps.min():
+        return CubicSpline(t, values)(at)
+    # A spline swings widely between stamps that are very uneven.
+    return Akima1DInterpolator(t, values, method="makima")(at, extrapolate=True)
+
+
+def blend(t: np.ndarray, frames: np.ndarray, rows: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Frames at the times `grid`, each a mix of its neighbours among `frames[rows]`, which were taken at `t`."""
+    position = np.interp(grid, t, np.arange(len(t)))
+    before, after = rows[np.floor(position).astype(int)], rows[np.ceil(position).astype(int)]
+    weight = (position % 1).reshape(-1, *[1] * (frames.ndim - 1))
+    blended = allocate((len(grid), *frames.shape[1:]))
+    for block in blocks(blended):
+        blended[block] = (1 - weight[block]) * frames[before[block]] + weight[block] * frames[after[block]]
+    return blended
+
+
+def resample(t: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Evenly sampled vectors at other times, without the frequencies that would alias there."""
+    from scipy.signal import fftconvolve, firwin
+
+    ratio = np.median(np.diff(grid)) / np.median(np.diff(t)) if min(len(grid), len(t)) > 1 else 1.0
+    if ratio > 1.05 and values.shape[1]:
+        reach = min(int(20 * ratio), len(t) - 1)
+        taps = firwin(2 * reach + 1, 0.92 / ratio, window=("kaiser", 6.0))
+        longer = np.pad(values, ((reach, reach), (0, 0)), mode="reflect", reflect_type="odd")
+        values = fftconvolve(longer, taps[:, None], mode="valid", axes=0)
+    return interpolate(t, values, grid) if values.shape[1] else np.empty((len(grid), 0))
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _line(ticks: np.ndarray, t: np.ndarray) -> tuple[float, float, np.ndarray]:
+    centred, elapsed = ticks - ticks.mean(), t - t[0]
+    dt = float(centred @ elapsed / (centred @ centred))
+    offset = elapsed.mean() - dt * ticks.mean()
+    return t[0] + offset, dt, elapsed - offset - dt * ticks
+
+
+def _resolution(t: np.ndarray) -> np.ndarray:
+    """The last place of each stamp, whether it was kept to so many decimals, so many digits, or as float32."""
+    size = np.maximum(np.abs(t), 1e-300)
+    decade = 10.0 ** np.floor(np.log10(size))
+    found = np.spacing(size) * 4
+    if (t.astype(np.float32) == t).all():
+        found = np.maximum(found, np.spacing(size.astype(np.float32)))
+    for leading in (decade, decade.max()):
+        for digits in range(14):
+            unit = leading / 10.0**digits
+            if (np.abs(t / unit - np.round(t / unit)) < 1e-2).all():
+                found = np.maximum(found, unit)
+                break
+    return found
+
+
+def _simplest(dt: float, tolerance: float) -> float:
+    """The interval near `dt` that takes the fewest digits to write, itself or as a rate."""
+    for digits in range(1, 8):
+        near = min(float(f"{dt:.{digits}g}"), 1 / float(f"{1 / dt:.{digits}g}"), key=lambda value: abs(value - dt))
+        if abs(near - dt) <= tolerance:
+            return near
+    return float(dt)
+
+
+def _moves_more(signal: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether some channel changes clearly more over the marked steps than over the others."""
+    change = np.ma.masked_invalid(np.abs(np.diff(signal.astype(float), axis=0)))
+    return bool(np.ma.filled(change[steps].mean(axis=0) > 1.5 * change[~steps].mean(axis=0), False).any())

@@ -1,5 +1,7 @@
 """Setting recordings aside for validation."""
 
+import numpy as np
+
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError
 
@@ -32,7 +34,7 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     return data.with_records(train), data.with_records(val)
 
 
-def part(record: Record, samples: slice) -> Record:
-    """A view of some samples of a recording."""
+def part(record: Record, samples: slice | np.ndarray) -> Record:
+    """Some samples of a recording: a view, for a slice."""
     t, u, x, s = record
     return Record(t[samples], u[samples], x[samples], None if s is None else s[samples])

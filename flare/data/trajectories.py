@@ -1,7 +1,7 @@
 """The container for recordings."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ class Trajectories:
         input_names: Defaults to the columns of a DataFrame, else `u1, u2, ...`.
         response_names: Defaults to the columns of a DataFrame, else `x1, x2, ...`. Frames have none.
 
-    The attributes `u`, `x` and `s` are arrays (N, T, ...), or lists of arrays where lengths differ. Nothing is copied,
+    The attributes `u`, `x` and `s` are arrays (N, T, ...) or lists of arrays, as they were given. Nothing is copied,
     so they may be memory-mapped. Indexing and iterating give a `Record`.
     """
 
@@ -110,10 +110,15 @@ class Trajectories:
 
     def __repr__(self) -> str:
         inputs = len(self.input_names)
-        return f"Trajectories({len(self)} records, {sum(self.lengths)} samples, {inputs} inputs, responses {self.shape})"
+        return (
+            f"Trajectories({len(self)} records, {sum(self.lengths)} samples, {inputs} inputs, responses {self.shape})"
+        )
 
-    def save(self, path: str | Path) -> None:
-        """Write an `.npz` file. Recordings with times of their own are joined, and `lengths` says where to cut."""
+    def save(self, path: str | Path, extra: Mapping[str, Sequence[np.ndarray]] | None = None) -> None:
+        """Write an `.npz` file. Recordings with times of their own are joined, and `lengths` says where to cut.
+
+        `extra` names further arrays to store, each with one entry for every recording.
+        """
         shared = isinstance(self.t, np.ndarray)
         join = np.asarray if shared else np.concatenate
         arrays: dict[str, Any] = {"version": 1, "t": join(self.t), "x": join(self.x)}
@@ -126,7 +131,7 @@ class Trajectories:
         if self.s is not None:
             arrays["s"] = join(self.s)
         with atomic(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, **{key: join(values) for key, values in (extra or {}).items()}, **arrays)
 
     def _check(self) -> None:
         if not len(self.x) or not 1 <= len(self.shape) <= 3 or 0 in self.shape:

@@ -1,0 +1,209 @@
+"""From recordings as they were logged to recordings at one even rate with nothing missing."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flare.data.sampling import LONGEST_GAP, Grid, blend, count, grid_of, in_order, interpolate, resample
+from flare.data.split import SHORTEST, part
+from flare.data.storage import blocks
+from flare.data.trajectories import Record, Trajectories
+from flare.errors import FlareError
+
+FEWEST = 32  # Samples in all.
+
+
+class Reading(NamedTuple):
+    """Recordings, and what was assumed, mended or left out on the way."""
+
+    data: Trajectories
+    notes: list[str]
+
+
+def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | None = None) -> Reading:
+    """Sample evenly at one rate, fill short gaps and cut at long ones. A sound recording is passed on as it is.
+
+    Args:
+        data: The recordings.
+        labels: What notes and errors call each of them.
+        dt: The sampling interval of a fitted model. Recordings at another are then refused, and not resampled.
+    """
+    labels = labels or [f"Recording {index + 1}" for index in range(len(data))]
+    notes: list[str] = []
+    logged = []
+    for label, whole in zip(labels, data, strict=True):
+        for record in _ordered(whole, label, notes):
+            if len(record.t) >= (2 if dt else SHORTEST):
+                logged.append((label, *on_grid(record, label, notes)))
+            else:
+                notes.append(f"{label}: left out, as it has only {count(len(record.t), 'sample')}.")
+    rates = sorted((grid.dt, len(record.t)) for _, record, grid in logged)
+    middle = np.searchsorted(np.cumsum([size for _, size in rates]), sum(size for _, size in rates) / 2)
+    records = []
+    for label, record, grid in logged:
+        if dt:
+            check_rate(grid, dt, label)
+        for piece in _pieces(record, grid, dt or rates[middle][0], data, label, notes):
+            if len(piece.t) >= (2 if dt else SHORTEST):
+                records.append(piece)
+            else:
+                notes.append(f"{label}: {count(len(piece.t), 'sample')} from t = {piece.t[0]:.10g} left out: too few.")
+    usable = sum(len(record.t) for record in records)
+    if usable < (1 if dt else FEWEST):
+        raise FlareError(
+            f"Too little data: {usable} of {count(sum(data.lengths), 'sample')} can be used, and FLARE needs at least "
+            f"{FEWEST}, in stretches of {SHORTEST} or more. Give a longer recording. {' '.join(notes[:3])}".strip()
+        )
+    same = len(records) == len(data) and all(a.t is b.t for a, b in zip(records, data, strict=True))
+    cleaned = data if same else data.with_records(records)
+    return Reading(cleaned, notes + ([] if dt else _idle_channels(cleaned)))
+
+
+def on_grid(record: Record, label: str, notes: list[str]) -> tuple[Record, Grid]:
+    """The grid of a recording whose time never falls. Samples that were logged twice are dropped."""
+    t, u, x, _ = record
+    if t[-1] == t[0]:
+        raise FlareError(f"{label}: time stands still at {t[0]:.12g}. Name the right time column, or give the rate.")
+    signal = np.hstack([u[:, :16], x[:, :16]]) if x.ndim == 2 else u
+    grid = grid_of(t, signal)
+    repeats = np.diff(t) == 0
+    if not repeats.any():
+        return record, grid
+    if grid.ticks is not None and repeats.sum() >= 5 and np.diff(signal, axis=0)[repeats].any():
+        notes.append(f"{label}: the time stamps are coarser than the sampling; the samples were spaced evenly.")
+        return record, grid
+    if repeats.mean() > 0.2 and np.nan_to_num(np.diff(signal, axis=0)[repeats]).any():
+        raise FlareError(
+            f"{label}: {repeats.sum()} samples share their time with the one before, first at t = "
+            f"{t[1:][repeats][0]:.12g}. If they are evenly spaced, give --time none and --rate."
+        )
+    notes.append(f"{label}: {count(repeats.sum(), 'sample')} with a repeated time stamp left out.")
+    return on_grid(part(record, np.flatnonzero(np.append(True, ~repeats))), label, notes)
+
+
+def check_rate(grid: Grid, dt: float, label: str) -> None:
+    if abs(grid.dt / dt - 1) > (0.002 if grid.ticks is not None and len(grid.ticks) > 100 else 0.05):
+        raise FlareError(
+            f"{label} has a sample every {grid.dt:.6g} ({1 / grid.dt:.6g} Hz), but the model's rate is one every "
+            f"{dt:.6g} ({1 / dt:.6g} Hz). Check the unit of time, or resample the file to the model's rate."
+        )
+
+
+def complete(values: np.ndarray) -> np.ndarray:
+    """Which cells of vectors hold a number, (T, n); or which frames are whole, (T, 1)."""
+    if values.ndim == 2:
+        return np.isfinite(values)
+    whole = [np.isfinite(values[block]).all(axis=tuple(range(1, values.ndim))) for block in blocks(values)]
+    return np.concatenate(whole)[:, None]
+
+
+def filled(t: np.ndarray, values: np.ndarray, known: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """`values` at the times `grid`, from the cells marked as `known`."""
+    if values.ndim > 2:
+        return blend(t[known[:, 0]], values, np.flatnonzero(known[:, 0]), grid)
+    result = np.full((len(grid), values.shape[1]), np.nan, np.result_type(values.dtype, np.float32))
+    whole = known.all(axis=0)
+    for channels in (np.flatnonzero(whole), *np.flatnonzero(~whole)[:, None]):
+        if len(channels) and (rows := known[:, channels[0]]).any():
+            result[:, channels] = interpolate(t[rows], values[rows][:, channels].astype(float), grid)
+    return result
+
+
+def long_gaps(t: np.ndarray, known: np.ndarray, dt: float) -> Iterator[tuple[int, int]]:
+    """The pairs of samples between which a channel is silent too long for its own rate."""
+    for rows in (np.arange(len(t)), *(np.flatnonzero(column) for column in known.T[~known.all(axis=0)])):
+        steps = np.diff(t[rows])
+        usual = max(dt, np.median(steps)) if len(steps) > SHORTEST else dt
+        yield from ((rows[k], rows[k + 1]) for k in np.flatnonzero(steps > (LONGEST_GAP + 1.5) * usual))
+
+
+def _ordered(record: Record, label: str, notes: list[str]) -> list[Record]:
+    if not (timed := np.isfinite(record.t)).all():
+        notes.append(f"{label}: {count((~timed).sum(), 'sample')} without a time left out.")
+        record = part(record, np.flatnonzero(timed))
+    pieces, note = in_order(record.t, lambda sample: f"{label}, sample {sample + 1}")
+    if note is None:
+        return [record]
+    notes.append(f"{label}: {note}")
+    return [part(record, piece) for piece in pieces]
+
+
+def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: str, notes: list[str]) -> list[Record]:
+    """The stretches of one recording that have no long gap, sampled every `dt`."""
+    size = len(record.t)
+    same_rate = abs(grid.dt / dt - 1) <= (0.002 if grid.ticks is not None else 0.05)
+    own = dt if same_rate else grid.dt
+    t = record.t if grid.ticks is None else grid.start + own * grid.ticks
+    known = np.hstack([complete(record.u), complete(record.x)])
+    names = [*data.input_names, *(data.response_names or ["frames"])]
+    if grid.ticks is not None and grid.ticks[-1] == size - 1 and known.all() and same_rate:
+        return [record if np.abs(t - record.t).max() <= 1e-6 * dt else record._replace(t=t)]
+    if not known.any(axis=0).all():
+        notes.append(f"{label}: left out, as it has no value of {names[known.any(axis=0).argmin()]!r}.")
+        return []
+    if grid.ticks is None:
+        steps = np.diff(t)
+        notes.append(f"{label}: irregular time stamps (steps of {steps.min():.3g} to {steps.max():.3g}), resampled.")
+    if not same_rate:
+        notes.append(f"{label}: resampled from {1 / own:.6g} Hz to the {1 / dt:.6g} Hz of the other recordings.")
+
+    first, last = known.argmax(axis=0).max(), size - 1 - known[::-1].argmax(axis=0).max()
+    if edges := first + size - 1 - last:
+        notes.append(f"{label}: {count(min(edges, size), 'sample')} with missing values left out at the start or end.")
+    spans = []
+    for before, after in sorted({*long_gaps(t, known, own), (last, size)}):
+        if first <= min(before, last):
+            spans.append(slice(first, min(before, last) + 1))
+            if after <= last:
+                notes.append(f"{label}: split at a long gap, from t = {t[before]:.10g} to {t[after]:.10g}.")
+        first = max(first, after)
+
+    pieces, cells, rows = [], np.zeros(len(names), int), 0
+    for span in spans:
+        times = t[span][0] + own * np.arange(int((t[span][-1] - t[span][0]) / own + 0.25) + 1)
+        cells += (~known[span]).sum(axis=0)
+        rows += 0 if grid.ticks is None else len(times) - len(t[span])
+        piece = part(record._replace(t=t), span)
+        if not known[span].any(axis=0).all():
+            continue
+        if grid.ticks is None or len(times) != len(piece.t) or not known[span].all():
+            piece = _moved(piece, times, lambda t, values, to: filled(t, values, complete(values), to))
+        if not same_rate:
+            piece = _moved(piece, times[0] + dt * np.arange(int((times[-1] - times[0]) / dt + 1e-6) + 1), _at_rate)
+        pieces.append(piece)
+    if rows:
+        notes.append(f"{label}: {count(rows, 'missing sample')} in short gaps filled by interpolation.")
+    if cells.any():
+        where = listed([name for name, missing in zip(names, cells, strict=True) if missing])
+        notes.append(f"{label}: {count(cells.sum(), 'missing value')} of {where} filled by interpolation.")
+    return pieces
+
+
+def _moved(record: Record, times: np.ndarray, move: Callable[..., np.ndarray]) -> Record:
+    t, u, x, s = record
+    return Record(times, move(t, u, times), move(t, x, times), None if s is None else move(t, s, times))
+
+
+def _at_rate(t: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return resample(t, values, times) if values.ndim == 2 else blend(t, values, np.arange(len(t)), times)
+
+
+def _idle_channels(data: Trajectories) -> list[str]:
+    """Notes on channels that are constant or repeat another."""
+    seen: dict[int, str] = {}
+    constant, copies = [], []
+    for names, records in ((data.input_names, data.u), (data.response_names, data.x)):
+        for name, values in zip(names, np.concatenate(records).T if names else [], strict=True):
+            if values.min() == values.max():
+                constant.append(name)
+            elif (first := seen.setdefault(hash(values.tobytes()), name)) != name:
+                copies.append(f"{name} = {first}")
+    found = {"Constant throughout": constant, "Exact copies of another channel": copies}
+    return [f"{kind}, but kept: {listed(names)}." for kind, names in found.items() if names]
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names in quotes; of a long list, the first few and the last."""
+    shown = [repr(name) for name in names]
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "...", shown[-1]])

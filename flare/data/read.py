@@ -1,0 +1,145 @@
+"""Reading users' files. The formats and the rules are in docs/files.md."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from flare.data.clean import Reading, clean, listed
+from flare.data.readers.future import mended
+from flare.data.readers.peer import shaken
+from flare.data.readers.records import records_of
+from flare.data.readers.roles import choose, match
+from flare.data.readers.sources import Paths, find, tables_in
+from flare.data.readers.table import Options, Table
+from flare.data.sampling import count
+from flare.data.signals import Signals
+from flare.data.storage import padded
+from flare.data.trajectories import Record, Trajectories
+from flare.errors import FlareError
+
+__all__ = ["Reading", "describe", "read", "read_for"]
+
+
+def read(
+    paths: Paths,
+    inputs: Sequence[str] | None = None,
+    responses: Sequence[str] | None = None,
+    time: str | None = None,
+    rate: float | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    encoding: str | None = None,
+) -> Reading:
+    """Recordings to learn from, already cleaned: evenly sampled at one rate, with nothing missing.
+
+    Args:
+        paths: Files, folders or glob patterns.
+        inputs: Names or glob patterns of the input columns, in any letter case. By default those named `u`, `u1`,
+            `u_*` or `input*`. An empty list means no input.
+        responses: The same for the responses. By default all other columns of numbers.
+        time: The time column, if FLARE does not find it; `none` to ignore it.
+        rate: Samples per second, for files without times, and for video that was not shot at its playback rate.
+        decimal: The decimal mark, where a table leaves it in doubt.
+        day_first: Whether 01/02/2024 is in February, where a table leaves it in doubt.
+        encoding: The encoding of text that is not Unicode.
+    """
+    options = Options(time, rate, decimal, day_first, encoding)
+    inputs, responses = ([one] if isinstance(one, str) else one for one in (inputs, responses))
+    notes: list[str] = []
+    first, *others = tables_in(find(paths, notes), options, notes)
+    roles = choose(first, options, inputs, responses)
+    input_names, response_names = ([column.name for column in some] for some in (roles.inputs, roles.responses))
+    found = list(records_of(first, roles, options, None))
+    notes += first.notes
+    signals = Signals(0.0, tuple(input_names), tuple(response_names), found[0][1].x.shape[1:])
+    found += _matched(others, signals, options, first.origin, notes, bool(roles.time or first.rate))
+    labels, records = zip(*found, strict=True)
+    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names), labels)
+    return Reading(data, list(dict.fromkeys(notes + cleaning)))
+
+
+def read_for(
+    signals: Signals,
+    paths: Paths,
+    history: int | None = None,
+    time: str | None = None,
+    rate: float | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    encoding: str | None = None,
+    input_scale: float | None = None,
+) -> Reading:
+    """Recordings with the channels and the rate of a fitted model. The other arguments are those of `read`.
+
+    Args:
+        signals: The model's channels.
+        paths: Files, folders or glob patterns.
+        history: For a forecast, the number of samples whose responses are read. The later ones come back as NaN,
+            and no recording is split.
+        input_scale: What 1 g is in the unit of the model's input, for `.AT2` records. By default 9.80665.
+    """
+    options = Options(time, rate, decimal, day_first, encoding, history, signals.shape)
+    notes: list[str] = []
+    files = find(paths, notes)
+    motions = [path for path in files if path.suffix.lower() == ".at2"]
+    if input_scale is not None and not motions:
+        raise FlareError("The input scale applies only to .AT2 records. Give other files in the model's units.")
+    tables = tables_in([path for path in files if path not in motions], options, notes)
+    found = list(_matched(tables, signals, options, "the model", notes))
+    names = signals.input_names, signals.response_names
+    if history is None:
+        if motions:
+            raise FlareError(f"{motions[0]} holds no responses: a PEER record can only be the input of a forecast.")
+        labels, logged = zip(*found, strict=True)
+        data, cleaning = clean(Trajectories.from_records(logged, *names), labels, signals.dt)
+        return Reading(data, list(dict.fromkeys(notes + cleaning)))
+    records = [mended(record, signals, history, label, notes) for label, record in found]
+    if motions:
+        records = shaken(signals, motions, _past(records, signals, history, notes), input_scale, notes)
+    records = [Record(t, u, padded(x[:history], len(t))) for t, u, x, _ in records]
+    return Reading(Trajectories.from_records(records, *names), list(dict.fromkeys(notes)))
+
+
+def describe(reading: Reading) -> str:
+    """What was understood, for the user to check before training."""
+    data, notes = reading
+    shortest, longest = min(data.lengths), max(data.lengths)
+    lengths = str(longest) if shortest == longest else f"{shortest} to {longest}"
+    frames = f"{'colour' if len(data.shape) == 3 else 'grey'} frames of {' x '.join(map(str, data.shape[:2]))}"
+    lines = [
+        f"Records:   {len(data)}, of {lengths} samples",
+        f"Rate:      {1 / data.dt:.6g} Hz (a sample every {data.dt:.6g})",
+        f"Inputs:    {f'{len(data.input_names)}: {listed(data.input_names)}' if data.input_names else 'none'}",
+        f"Responses: {frames if data.is_video else f'{data.shape[0]}: {listed(data.response_names)}'}",
+        *(f"Note:      {note}" for note in notes[:20]),
+    ]
+    return "\n".join(lines + [f"           ... and {count(len(notes) - 20, 'more note')}."] * (len(notes) > 20))
+
+
+def _matched(
+    tables: list[Table], signals: Signals, options: Options, owner: str, notes: list[str], timed: bool | None = None
+) -> Iterator[tuple[str, Record]]:
+    """The recordings in tables that must have the channels of `owner`, and times if that has them."""
+    for table in tables:
+        shape = None if table.frames is None else table.frames.shape[1:]
+        if shape != (signals.shape if signals.is_video else None):
+            has, needs = (
+                f"frames of shape {one}" if one and len(one) > 1 else "no frames" for one in (shape, signals.shape)
+            )
+            raise FlareError(f"{table.origin} has {has}, but {owner} has {needs}. Give recordings of the same kind.")
+        roles = match(table, options, signals.input_names, signals.response_names, owner)
+        if timed is not None and timed != bool(roles.time or table.rate) and not options.rate:
+            raise FlareError(f"Only one of {owner} and {table.origin} has times. Give the rate with --rate.")
+        yield from records_of(table, roles, options, signals.dt)
+        notes += table.notes
+
+
+def _past(records: list[Record], signals: Signals, history: int, notes: list[str]) -> Record:
+    """The history before a ground motion: that of the one recording given with it, or else rest."""
+    if len(records) > 1 or (not records and signals.is_video):
+        raise FlareError(f"Give one recording with the history beside the .AT2 record, not {len(records)}.")
+    if records:
+        notes.append(f"The ground motion begins at t = 0, after the first {history} samples of the other file.")
+        return Record(*(values[:history] for values in records[0][:3]))
+    notes.append(f"No history was given, so the system starts at rest: {history} samples of zeros precede t = 0.")
+    return Record(np.empty(0), np.zeros((history, len(signals.input_names))), np.zeros((history, *signals.shape)))

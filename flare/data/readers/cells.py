@@ -1,0 +1,116 @@
+"""Numbers as people write them. Only the cells that are asked for are looked at."""
+
+from typing import Any
+
+import numpy as np
+
+from flare.data.readers.header import MISSING, TRUTH
+from flare.data.readers.table import Column, Table
+from flare.errors import FlareError
+
+_SPELLING = r"[-+]?(\d+{mark}?\d*|{mark}\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?)([eE][-+]?\d+)?"
+
+
+def matches(cells: Any, pattern: str) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    return np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def holds(column: Column) -> str:
+    """What most cells of a column are: "numbers", "text", or "nothing"."""
+    if not column.is_text:
+        return "text" if column.values.dtype.kind not in "fiub" else "numbers" if _any(column.values) else "nothing"
+    if _plain(column.values) is not None:
+        return "numbers" if _any(_plain(column.values)) else "nothing"
+    cells = column.values.filter(~matches(column.values, MISSING))
+    if not len(cells):
+        return "nothing"
+    numeric = np.isfinite(_either(cells, ".")) | np.isfinite(_either(cells, ","))
+    return "numbers" if numeric.mean() >= 0.5 or numeric[:20].all() else "text"
+
+
+def numbers(table: Table, wanted: list[tuple[Column, np.ndarray]], decimal: str | None) -> list[np.ndarray]:
+    """The values in some rows of each column, with NaN where a cell is empty or holds only a word."""
+    found: dict[int, np.ndarray] = {}
+    spelled: dict[int, tuple[Any, np.ndarray, np.ndarray]] = {}
+    texts = {index: column.values.take(rows) for index, (column, rows) in enumerate(wanted) if column.is_text}
+    plain = {index: _plain(cells) for index, cells in texts.items()}
+    commas = decimal == "," or any(
+        plain[index] is None and matches(texts[index], r".*\d,\d.*").any() for index in texts
+    )
+    for index, (column, rows) in enumerate(wanted):
+        if not column.is_text:
+            if column.values.dtype.kind not in "fiub":
+                raise FlareError(f"{table.origin}: {column.name!r} holds {column.values.dtype}, not real numbers.")
+            found[index] = column.values[rows].astype(np.float32 if column.values.dtype == np.float32 else float)
+        elif (values := plain[index]) is not None and not commas:
+            found[index] = values
+        else:
+            spelled[index] = texts[index], _either(texts[index], "."), _either(texts[index], ",")
+    marks = {index: _marks(dot, comma) for index, (_, dot, comma) in spelled.items()}
+    for index, (cells, dot, comma) in spelled.items():
+        column, rows = wanted[index]
+        mark = {decimal} if decimal else marks[index] or set().union(*marks.values()) if commas else {"."}
+        unclear = np.flatnonzero(np.isfinite(dot) & np.isfinite(comma) & (dot != comma))
+        if len(unclear) and len(mark) != 1:
+            raise FlareError(
+                f"{table.cell(rows[unclear[0]], column)}: {cells[unclear[0]].as_py()!r} may be {dot[unclear[0]]:g} or "
+                f"{comma[unclear[0]]:g}. Say which sign is the decimal mark, with --decimal . or --decimal ,"
+            )
+        first, second = (comma, dot) if mark == {","} else (dot, comma)
+        found[index] = np.where(np.isnan(first), second, first)
+        _check_rest(table, column, rows, cells, found[index])
+    return [found[index] for index in range(len(wanted))]
+
+
+def _any(values: Any) -> bool:
+    return bool(np.isfinite(values).any())
+
+
+def _plain(cells: Any) -> np.ndarray | None:
+    """The quick way, for a column with nothing but plain numbers."""
+    import pyarrow as pa
+
+    try:
+        return np.asarray(cells.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+
+
+def _either(cells: Any, mark: str) -> np.ndarray:
+    """The cells as numbers with `mark` for the decimal mark; NaN where they are none."""
+    import pyarrow.compute as pc
+
+    other = "," if mark == "." else "."
+    for old, new in (("\u2212", "-"), ("^'", ""), (r"([\d.])[dD]([-+]?\d+)$", r"\1e\2"), ("['\u2019\xa0\u202f]", " ")):
+        cells = pc.replace_substring_regex(cells, old, new)
+    valid = matches(cells, _SPELLING.format(mark=f"[{mark}]", group=f"[{other} ]"))
+    digits = pc.replace_substring(pc.replace_substring_regex(cells.filter(valid), f"[{other} ]|^[+]", ""), mark, ".")
+    values = np.full(len(cells), np.nan)
+    values[valid] = _plain(digits)
+    values[matches(cells, TRUTH)] = 0
+    values[matches(cells, "(?i)true|on|yes")] = 1
+    return values
+
+
+def _marks(dot: np.ndarray, comma: np.ndarray) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about."""
+    return {mark for mark, a, b in ((".", dot, comma), (",", comma, dot)) if (np.isfinite(a) & np.isnan(b)).any()}
+
+
+def _check_rest(table: Table, column: Column, rows: np.ndarray, cells: Any, values: np.ndarray) -> None:
+    """Refuse cells that look like a number but are none, and note words such as OVERLOAD."""
+    rest = np.flatnonzero(np.isnan(values) & ~matches(cells, MISSING))
+    if not len(rest):
+        return
+    if len(garbled := rest[matches(cells.take(rest), r"(?s).*\d.*")]) or len(rest) > len(values) / 2:
+        row = garbled[0] if len(garbled) else rest[0]
+        raise FlareError(
+            f"{table.cell(rows[row], column)}: {cells[row].as_py()[:40]!r} is not a number. "
+            "Correct or empty the cell, or leave the column out."
+        )
+    table.notes.append(
+        f"{table.cell(rows[rest[0]], column)}: {cells[rest[0]].as_py()[:40]!r} was taken as a missing value"
+        + (f", and so were {len(rest) - 1} more words." if len(rest) > 1 else ".")
+    )

@@ -1,0 +1,182 @@
+"""From rows of text to named columns: telling titles, names and units from the data."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, zip_longest
+
+import numpy as np
+
+from flare.data.readers.table import TIME, Column, Table, check_width, without_unit
+from flare.errors import FlareError
+
+SAMPLE = 400  # The rows in which the data must begin.
+
+# The two patterns serve Python's `re` and Arrow's RE2 alike.
+MISSING = (
+    "(?i)|[-+]?(nan|inf|infinity|1[.]#[a-z]+0*)|n/?a|n[.]a[.]|<na>|nat|null|none|#[a-z/0]+[!?]?|#+|[-.?*\u2013\u2014]+"
+)
+TRUTH = r"(?i)true|false|on|off|yes|no"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_VALUE = re.compile(
+    r"'?[-+\u2212]?(\d{1,3}([.,'\u2019 \xa0\u202f]\d{2,3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+)([ed][-+\u2212]?\d+)?"
+    rf"|([a-z]+,? )?(\d+[-/.]\d+[-/.]\d+|\d+\.?[- ]{_MONTH}[- ]\d+|{_MONTH}\.? +\d+,? \d+|\d+ days?)?"
+    r"(,?[ t_]*\d+:\d\d(:\d\d)?([.,:]\d+)?\s?([ap]m)?\s?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-1%]?|°.*|(sec|seconds?|min|h|deg|degC|rad|rpm|bar|psi|volts?|counts?|in|lbf?)(/.*)?"
+    r"|[nuµμmckM]?(s|m|g|N|V|A|W|K|C|Pa|Hz|Nm|J|l|L)([/*·^²].*)?"
+)
+
+
+class Comment(list):
+    """A row that began with a comment sign. It may hold the names, but never data."""
+
+
+def is_missing(cell: str) -> bool:
+    return re.fullmatch(MISSING, cell.strip()) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date or a time of day."""
+    cell = cell.strip()
+    return 0 < len(cell) < 60 and cell[-1] != "," and _VALUE.fullmatch(cell) is not None
+
+
+def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False) -> Table:
+    """The table in rows of cells. Where only spaces part the cells (`aligned`), none can be left empty."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    rows = iter(rows)
+    head = list(islice(rows, SAMPLE))
+    check_width(origin, max(map(len, head), default=0))
+    start, numeric = _first_data(origin, [[] if isinstance(row, Comment) else row[:200] for row in head])
+    header, units = _header(head[:start], numeric)
+    names = [_name(cell) for cell in head[header]] if header is not None else []
+    width = _used(head[start])
+    if aligned and len(names) == width + 1:  # The date and the time of day were read as one cell.
+        dates = [index for index, name in enumerate(names) if name.lower() in ("date", "datum")]
+        names = [name for index, name in enumerate(names) if index not in dates[:1]]
+    if names and len(names) == width - 1 and head[start][0].strip() == "1" and aligned:  # R's row names.
+        names = ["", *names]
+    if aligned and len(names) > width and all(_used(row) <= width for row in head[start:]):
+        raise FlareError(
+            f"{origin} has {len(names)} names but {width} values in row {start + 1}. "
+            "Put quotes around names with spaces in them."
+        )
+    width = len(names) or max(map(_used, head[start:]))
+
+    numbers: list[int] = []
+    body = _body(origin, chain(head[start:], rows), start, head[:start], width, aligned, numbers)
+    chunks = []
+    while chunk := list(islice(body, 1 + 1_000_000 // width)):
+        cells = islice(zip_longest(*chunk, [""] * width, fillvalue=""), width)
+        chunks.append([pa.array(column[:-1], pa.string()) for column in cells])
+    columns = []
+    for index, (name, parts) in enumerate(zip_longest(names, zip(*chunks, strict=True), fillvalue="")):
+        values = pc.utf8_trim_whitespace(pa.chunked_array(parts))
+        if name or pc.any(pc.not_equal(values, "")).as_py():
+            unit = units[index].strip(" ()[]") if index < len(units) else ""
+            columns.append(Column(name or f"column{index + 1}", values, named=bool(name), unit=unit))
+    notes = [f"{origin}: the data begins in row {start + 1}; above it, only the names were read."] * (
+        sum(bool(_used(row)) for row in head[:start]) > bool(names)
+    )
+    return Table(origin, columns, np.array(numbers), notes=notes)
+
+
+def _used(row: list[str]) -> int:
+    """The number of cells up to the last that holds something."""
+    width = len(row)
+    while width and not row[width - 1].strip():
+        width -= 1
+    return width
+
+
+def _first_data(origin: str, rows: list[list[str]]) -> tuple[int, list[int]]:
+    """The first row of data, and the columns that mostly hold values."""
+    filled = [(index, row) for index, row in enumerate(rows) if _used(row)]
+    kinds = [[1 if is_value(cell) else 0 if is_missing(cell) else -1 for cell in row] for _, row in filled]
+    grid = np.array(list(zip_longest(*kinds, fillvalue=0)), int).T.reshape(len(kinds), -1 if kinds else 0)
+    late = grid[len(grid) // 2 :]
+    numeric = np.flatnonzero(((late > 0).sum(axis=0) * 2 >= len(late)) & (late > 0).any(axis=0))
+    if not len(numeric):
+        raise FlareError(f"{origin} holds no rows of numbers. FLARE needs a table with one row for each sample.")
+    grid = grid[:, numeric]
+    values, words = (grid > 0).sum(axis=1), (grid < 0).sum(axis=1)
+    sound = (grid[:, 0] >= 0) & (values > 0)
+    for at in np.flatnonzero(sound & (values > words)):
+        index, row = filled[at]
+        counting = [cell.strip() for cell in row if cell.strip()]
+        if at == 0 and len(counting) > 1 and counting == [str(number) for number in range(len(counting))]:
+            following = "".join(filled[1][1]) if len(filled) > 1 else ""
+            if "." in following:  # The names that pandas gives to the columns of an array.
+                continue
+        if sound[at : at + 4].all() or (values[at] == len(numeric) > 1 and sound[at : at + 8].mean() > 0.8):
+            return index, numeric.tolist()
+    at = int(np.argmax(values == values.max()))
+    return filled[at][0], numeric.tolist()
+
+
+def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list[str]]:
+    """Which of the rows above the data holds the names, and the row of units below it."""
+
+    def rank(index: int) -> tuple[bool, bool, bool, int]:
+        cells = [cell.strip() for cell in rows[index]]
+        timed = any(TIME.fullmatch(without_unit(cell)[0]) for cell in cells) and not any(map(is_value, cells))
+        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+        return (
+            index >= candidates[-1] - 3 and timed and not units,
+            not units,
+            not isinstance(rows[index], Comment),
+            index,
+        )
+
+    def covers(row: list[str]) -> bool:
+        named = sum(index < len(row) and bool(row[index].strip()) for index in numeric)
+        return named >= max(min(2, len(numeric)) - (len(row) > 1 and not row[0].strip()), 0.6 * len(numeric))
+
+    candidates = [index for index, row in enumerate(rows) if covers(row)]
+    if not candidates:
+        candidates = [index for index, row in enumerate(rows) if _used(row) and not isinstance(row, Comment)][-1:]
+        candidates = [index for index in candidates if len(rows[index]) > 1 or " " not in rows[index][0].strip()]
+    if not candidates:
+        return None, []
+    header = max(candidates, key=rank)
+    return header, next((row for row in rows[header + 1 :] if _used(row)), [])
+
+
+def _name(cell: str) -> str:
+    """A name without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    name = " ".join(cell.replace("\u200b", "").split())
+    return name[1:] if re.match(r"'['=+\-@]", name) else name
+
+
+def _body(
+    origin: str,
+    rows: Iterable[list[str]],
+    start: int,
+    above: list[list[str]],
+    width: int,
+    aligned: bool,
+    numbers: list[int],
+) -> Iterator[list[str]]:
+    """The rows of data, whose numbers are added to `numbers`. Empty rows and repeats of the header are skipped."""
+    skipped = {tuple(row) for row in above}
+    short = 0
+    for number, row in enumerate(rows, start + 1):
+        if isinstance(row, Comment) or not (used := _used(row)) or tuple(row) in skipped:
+            continue
+        if used > width and any(map(is_value, row[width:])) and any(map(is_value, row[:1] + row[width - 1 : width])):
+            raise FlareError(
+                f"{origin}, row {number} has {used} cells, but the table has {width} columns. Name every column; "
+                "and if commas are decimal marks here, give --decimal , or part the cells with semicolons."
+            )
+        if aligned and short and used == width and all(map(is_value, row)):
+            raise FlareError(
+                f"{origin}, row {short} has fewer than {width} cells, and spaces do not show which is missing. "
+                "Write nan in its place."
+            )
+        short = short or (number if used < width and is_value(row[0]) else 0)
+        numbers.append(number)
+        yield row

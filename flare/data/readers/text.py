@@ -1,0 +1,113 @@
+"""Text files: their encoding and their delimiter."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+from flare.data.readers.header import SAMPLE, Comment, is_missing, is_value, table_of
+from flare.data.readers.table import LARGEST_TABLE, Options, Table, check_size
+from flare.errors import FlareError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)[#% ]*")
+# A quoted cell; a date with its time of day; a word with its unit in brackets.
+_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ +\d+:\S+(?: [AP]M)?|\S+(?: [(\[][^()\[\]]*[)\]])?)')
+
+
+def read_text(path: Path, options: Options) -> list[Table]:
+    check_size(path, path.stat().st_size, LARGEST_TABLE)
+    encoding, notes = encoding_of(path, options.encoding)
+    with path.open(encoding=encoding, errors="replace") as file:
+        sample = [line[:2000] for line in islice(_lines(file), SAMPLE)]
+        if any("\0" in line for line in sample[:5]):
+            raise FlareError(f"{path} is not a text table. If it is in another format, give it that format's suffix.")
+        delimiter = _delimiter(sample, options.decimal)
+        file.seek(0)
+        try:
+            table = table_of(str(path), _rows(_lines(file), delimiter), aligned=delimiter == " ")
+        except csv.Error as error:
+            raise FlareError(
+                f"{path} cannot be read as a table: {error}. Look for a quote that is not closed."
+            ) from None
+    table.notes += notes
+    return [table]
+
+
+def encoding_of(path: Path, given: str | None) -> tuple[str, list[str]]:
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding, []
+    if given:
+        try:
+            b"a".decode(given, "replace")
+        except LookupError:
+            raise FlareError(f"Unknown encoding {given!r}. Give one such as utf-8, cp1252 or shift_jis.") from None
+        return given, []
+    if head.count(0) > len(head) / 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", []
+    line = next((line for line in head.splitlines() if not line.isascii()), b"")
+    if "\ufffd" not in line.decode(errors="replace")[:-1]:
+        return "utf-8", []
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{3}", line):  # Western languages have few such runs, and short text misleads detection.
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(b"\n".join(line for line in head.splitlines() if not line.isascii())).best()
+        encoding = best.encoding if best else encoding
+    return encoding, [f"{path}: not UTF-8, read as {encoding}. If names look wrong, give --encoding."]
+
+
+def _lines(file: Iterable[str]) -> Iterator[str]:
+    # DOS ends a file with Ctrl-Z, a power cut with NULs; joined files keep their byte-order marks.
+    return (line.lstrip("\ufeff").rstrip("\x1a\0") for line in file)
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The delimiter that yields the most numbers and dates, and then the fewest other cells."""
+
+    def score(delimiter: str) -> tuple[int, int]:
+        try:
+            cells = [cell for row in _rows(lines, delimiter) if not isinstance(row, Comment) for cell in row]
+        except csv.Error:
+            return 0, 0
+        values = sum(is_value(cell) for cell in cells)
+        return values, values - sum(not is_missing(cell) for cell in cells)
+
+    def usual(delimiter: str) -> bool:
+        return 2 * sum(delimiter in line for line in lines) > sum(bool(line.strip()) for line in lines)
+
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+        return declared[1]
+    marks = [mark for mark in "\t;|," if usual(mark) and (mark != decimal or '"' in lines[-1])]
+    lines = lines[:20] + lines[20:][-20:]
+    best = max(marks, key=score, default=" ")
+    (values, others), (spaced, spaced_others) = score(best), score(" ")
+    return " " if spaced >= values and spaced_others > others else best
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    commented = False
+
+    def bare() -> Iterator[str]:
+        nonlocal commented
+        for line in lines:
+            mark = _COMMENT.match(line)
+            commented = mark is not None
+            yield line[mark.end() :].replace('"', "") if mark else line
+
+    if delimiter == " ":
+        rows: Iterable[list[str]] = ([quoted or word for quoted, word in _WORD.findall(line)] for line in bare())
+    else:
+        rows = csv.reader(bare(), delimiter=delimiter, skipinitialspace=True)
+    return (Comment(row) if commented else row for row in rows)

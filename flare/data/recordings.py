@@ -1,0 +1,69 @@
+"""The DataModule for a user's own files."""
+
+import sys
+from typing import Any, Literal
+
+from lightning.pytorch.utilities import rank_zero_only
+
+from flare.data.clean import Reading
+from flare.data.module import DataModule
+from flare.data.read import describe, read, read_for
+from flare.data.sampling import count
+from flare.data.signals import Signals
+from flare.data.split import split
+from flare.data.trajectories import Trajectories
+
+
+class Recordings(DataModule):
+    """Recordings in files: tables, arrays, or video with a table of inputs.
+
+    Args:
+        paths: The files, folders or glob patterns to learn from.
+        inputs: Names or glob patterns of the input columns. By default those named u, u1, u_* or input*.
+        responses: Names or glob patterns of the response columns. By default all other columns of numbers.
+        time: The time column, if FLARE does not find it; none to ignore it.
+        rate: Samples per second, for files without times, and for video that was not shot at its playback rate.
+        decimal: The decimal mark, where a table leaves it in doubt.
+        day_first: Whether 01/02/2024 is in February, where a table leaves it in doubt.
+        encoding: The encoding of text that is not Unicode.
+        val: Files to validate on. By default a quarter of the data is set aside.
+        test: Files for the final score.
+    """
+
+    def __init__(
+        self,
+        paths: list[str] | str,
+        inputs: list[str] | str | None = None,
+        responses: list[str] | str | None = None,
+        time: str | None = None,
+        rate: float | None = None,
+        decimal: Literal[".", ","] | None = None,
+        day_first: bool | None = None,
+        encoding: str | None = None,
+        val: list[str] | str | None = None,
+        test: list[str] | str | None = None,
+    ) -> None:
+        super().__init__()
+        self.paths, self.val, self.test = paths, val, test
+        self.inputs, self.responses = inputs, responses
+        self.time, self.rate = time, rate
+        self.decimal, self.day_first, self.encoding = decimal, day_first, encoding
+
+    def load(self) -> dict[str, Trajectories]:
+        options: dict[str, Any] = {
+            key: getattr(self, key) for key in ("time", "rate", "decimal", "day_first", "encoding")
+        }
+        data, notes = read(self.paths, self.inputs, self.responses, **options)
+        splits = {"train": data} if self.val else dict(zip(("train", "val"), split(data), strict=True))
+        for name, paths in (("val", self.val), ("test", self.test)):
+            if paths:
+                splits[name], more = read_for(Signals.of(data), paths, **options)
+                notes += more
+        sizes = (f"{name} {sum(one.lengths)} samples in {count(len(one), 'record')}" for name, one in splits.items())
+        _report(f"{describe(Reading(data, notes))}\nSplit:     {'; '.join(sizes)}")
+        return splits
+
+
+@rank_zero_only
+def _report(text: str) -> None:
+    print(text, file=sys.stderr)
