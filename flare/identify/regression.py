@@ -85,7 +85,7 @@ def smooth_map(
     degrees = [] if embedded else [p for p in range(2, 6) if comb(points.shape[1] + p, p) <= size]
     counts = [count for count in (16, 32, 64, 128, 256, 512, 1024, 2048) if count < 0.75 * size] + [size]
     fits = [fit_on(Basis.around(points, 1, whiten=not embedded), points, targets, linear, enough)]
-    for family in ([(degree, 0) for degree in degrees], [(1, count) for count in counts if count > points.shape[1] / 2]):
+    for family in ([(degree, 0) for degree in degrees], [(1, count) for count in counts if count > max(8, points.shape[1] / 2)]):
         errors = [fits[0].error]
         for degree, centres in family:
             # Fine detail shows no gain until the basis resolves it, so a large error never counts as a plateau.

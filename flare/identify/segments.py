@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from flare.data.sampling import excerpts
+from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
 from flare.model.scaling import Scaling
 

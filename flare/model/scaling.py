@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import eigh
 from torch import Tensor, nn
 
-from flare.data.sampling import snapshots
+from flare.data.excerpts import snapshots
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 
