@@ -83,7 +83,7 @@ def on_grid(record: Record, label: str, notes: list[str]) -> tuple[Record, Grid]
 
 
 def check_rate(grid: Grid, dt: float, label: str) -> None:
-    if abs(grid.dt / dt - 1) > (0.002 if grid.ticks is not None and len(grid.ticks) > 100 else 0.05):
+    if not grid.runs_at(dt):
         raise FlareError(
             f"{label} has a sample every {grid.dt:.6g} ({1 / grid.dt:.6g} Hz), but the model's rate is one every "
             f"{dt:.6g} ({1 / dt:.6g} Hz). Check the unit of time, or resample the file to the model's rate."
@@ -132,7 +132,7 @@ def _ordered(record: Record, label: str, notes: list[str]) -> list[Record]:
 def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: str, notes: list[str]) -> list[Record]:
     """The stretches of one recording that have no long gap, sampled every `dt`."""
     size = len(record.t)
-    same_rate = abs(grid.dt / dt - 1) <= (0.002 if grid.ticks is not None else 0.05)
+    same_rate = grid.runs_at(dt)
     own = dt if same_rate else grid.dt
     t = record.t if grid.ticks is None else grid.start + own * grid.ticks
     known = np.hstack([complete(record.u), complete(record.x)])

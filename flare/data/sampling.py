@@ -17,6 +17,10 @@ class Grid(NamedTuple):
     start: float
     dt: float
     ticks: np.ndarray | None
+    doubt: float = 0.05  # How far off `dt` may be, as a fraction.
+
+    def runs_at(self, dt: float) -> bool:
+        return abs(self.dt / dt - 1) <= self.doubt
 
 
 def in_order(t: np.ndarray, where: Callable[[int], str]) -> tuple[list[np.ndarray], str | None]:
@@ -54,10 +58,11 @@ def grid_of(t: np.ndarray, signal: np.ndarray) -> Grid:
     resolution = _resolution(t)
     for ticks, start, dt, misfit in fits:
         if (np.abs(misfit) <= 0.7 * resolution + 0.005 * dt).all():
+            doubt = min(0.001 + float(np.median(resolution)) / (t[-1] - t[0]), 0.05)
             if np.abs(misfit).max() < 1e-6 * dt:
-                return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks)
+                return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks, doubt)
             start = t[0] if abs(start - t[0]) < dt / 2 else start
-            return Grid(start, _simplest(dt, misfit.std() / np.ptp(ticks)), ticks)
+            return Grid(start, _simplest(dt, misfit.std() / np.ptp(ticks)), ticks, doubt)
     for ticks, _, dt, misfit in fits:
         if np.abs(misfit).max() < 0.75 * dt:
             return Grid(t[0], _simplest(dt, 3 * misfit.std() / np.ptp(ticks)), None)

@@ -60,6 +60,8 @@ def read_hdf5(path: Path, options: Options) -> list[Table]:
 
     def load(name: str, item: Any) -> None:
         nonlocal size
+        if "pandas_type" in item.attrs:
+            raise FlareError(f"{path} is in pandas' own HDF5 layout. Save the table with to_parquet or to_csv.")
         for key, value in item.attrs.items() if not matlab else ():
             variables.setdefault(f"{name}/{key}".lstrip("/"), np.asarray(value))
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:

@@ -83,6 +83,8 @@ def _either(cells: Any, mark: str) -> np.ndarray:
     import pyarrow.compute as pc
 
     other = "," if mark == "." else "."
+    if (wide := matches(cells, ".*[\uff10-\uff19].*")).any():
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
     for old, new in (("\u2212", "-"), ("^'", ""), (r"([\d.])[dD]([-+]?\d+)$", r"\1e\2"), ("['\u2019\xa0\u202f]", " ")):
         cells = pc.replace_substring_regex(cells, old, new)
     valid = matches(cells, _SPELLING.format(mark=f"[{mark}]", group=f"[{other} ]"))

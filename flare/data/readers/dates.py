@@ -35,6 +35,11 @@ def in_seconds(table: Table, column: Column, t: np.ndarray) -> np.ndarray:
     if unit not in _PER_SECOND and len(first):  # Unix time, which cannot be seconds if it is this large.
         epochs = (key for key in ("ms", "us", "ns") if 1e9 < first[0] / _PER_SECOND[key] < 4e9)
         unit = next(epochs, unit)
+    if unit not in _PER_SECOND and len(first) and 30_000 < first[0] < 60_000:  # Days since 1900, in a spreadsheet.
+        if "dat" in name.lower():
+            table.notes.append(f"{table.origin}: {column.name!r} was read as a spreadsheet's dates, in days.")
+            return np.round((t - first[0]) * DAY, 3)
+        table.notes.append(f"{table.origin}: {column.name!r} was read as seconds. If it holds days, name it 'date'.")
     if unit in _PER_SECOND:
         table.notes.append(f"{table.origin}: {column.name!r} is in {unit}, and was converted to seconds.")
     per_second = _PER_SECOND.get(unit, 1.0)

@@ -113,7 +113,9 @@ def _first_data(origin: str, rows: list[list[str]]) -> tuple[int, list[int]]:
             if "." in following:  # The names that pandas gives to the columns of an array.
                 continue
         if sound[at : at + 4].all() or (values[at] == len(numeric) > 1 and sound[at : at + 8].mean() > 0.8):
-            return index, numeric.tolist()
+            # A fault in the very first time stamp must not turn that row into the names.
+            faulty = at > 1 and values[at - 1] > words[at - 1] and words[at - 2] == len(numeric)
+            return filled[at - faulty][0], numeric.tolist()
     at = int(np.argmax(values == values.max()))
     return filled[at][0], numeric.tolist()
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -31,27 +31,27 @@ class Roles:
 def choose(table: Table, options: Options, inputs: Sequence[str] | None, responses: Sequence[str] | None) -> Roles:
     """The roles in a file to learn from, by the user's patterns and otherwise by name and content."""
     chosen = [_select(table, table.columns, patterns or ()) for patterns in (inputs, responses)]
-    roles, rest = _frame(
-        table, options, set() if "*" in (*(inputs or ()), *(responses or ())) else {*chosen[0], *chosen[1]}
-    )
+    patterns = [*(inputs or ()), *(responses or ())]
+    named = set(_select(table, table.columns, [pattern for pattern in patterns if not set(pattern) & set("*?")]))
+    roles, rest = _frame(table, options, named)
+    _check_wide(table, roles, rest)
+    meant = set(_select(table, table.columns, [pattern for pattern in patterns if pattern != "*"]))
     left_out = defaultdict(list)
     usable = []
     for column in rest:
-        named = any(column.name in (patterns or ()) for patterns in (inputs, responses))
-        kind = "numbers" if named else holds(column)
-        if kind == "numbers" and not column.role and column not in chosen[0] + chosen[1]:
-            kind = "times" if _is_clock(table, column) else "row numbers" if _counts(table, column) else kind
+        kind = "numbers" if column in named else holds(column)
+        if kind == "numbers" and not column.role and column not in meant and not _is_input(column):
+            clock = _is_clock(table, column) and (_start(table, column) < 0).sum() < 5
+            kind = "times" if clock else "row numbers" if _counts(table, column) else kind
         (usable if kind == "numbers" else left_out[kind]).append(column)
     for kind, columns in left_out.items():
         table.notes.append(f"Left out, for holding {kind}: {listed([column.name for column in columns])}.")
-    roles.inputs, roles.responses = ([column for column in some if column in usable] for some in chosen)
+    roles.inputs, roles.responses = (list(filter(set(usable).__contains__, some)) for some in chosen)
     if inputs and not roles.inputs:
         raise FlareError(f"{table.origin}: the columns that match {listed(inputs)} hold no numbers that can be inputs.")
     if inputs is None:
         free = [column for column in usable if column not in roles.responses]
-        roles.inputs = [
-            one for one in free if one.role == "input" or (not one.role and _INPUT.fullmatch(_bare(one.name)))
-        ]
+        roles.inputs = [column for column in free if _is_input(column)]
         if table.frames is not None:
             roles.inputs = roles.inputs or free
         elif not any(column.role for column in free):
@@ -76,8 +76,10 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
 
 def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequence[str], owner: str) -> Roles:
     """The roles in a file that must hold known channels: by name or, where it has no names, by position."""
-    wanted = {_key(name) for name in (*inputs, *responses)}
-    roles, rest = _frame(table, options, {column for column in table.columns if _key(column.name) in wanted})
+    exact = {*inputs, *responses}
+    folded = {_key(name) for name in exact - {column.name for column in table.columns}}
+    channels = {column for column in table.columns if column.name in exact or _key(column.name) in folded}
+    roles, rest = _frame(table, options, channels)
     if any(column.role for column in rest):
         roles.inputs = _find(table, [one for one in rest if one.role == "input"], inputs, "input", owner)
         roles.responses = _find(table, [one for one in rest if one.role == "response"], responses, "response", owner)
@@ -88,6 +90,25 @@ def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequ
     if unused := [column.name for column in rest if column not in used]:
         table.notes.append(f"{table.origin}: left out {listed(unused)}, which {owner} does not have.")
     return roles
+
+
+def _is_input(column: Column) -> bool:
+    return column.role == "input" if column.role else _INPUT.fullmatch(_bare(column.name)) is not None
+
+
+def _check_wide(table: Table, roles: Roles, columns: list[Column]) -> None:
+    """Refuse a table that has a row for each sensor at each time, which would pass for one fast channel."""
+    if not roles.time or roles.record:
+        return
+    stamps = np.asarray(roles.time[-1].values[:200])
+    period = int(np.argmax(stamps != stamps[0]))
+    for column in columns if 1 < period < len(stamps) / 3 else ():
+        cells = np.asarray(column.values[:200])
+        if not column.role and len(set(cells[:period])) == period and (cells[period:] == cells[:-period]).all():
+            raise FlareError(
+                f"{table.origin} has {period} rows for each time, one for each {column.name!r}. Give each sensor a "
+                "column of its own; or, if these are separate recordings, name that column 'record'."
+            )
 
 
 def _key(name: str) -> str:
@@ -131,10 +152,11 @@ def _find(table: Table, columns: list[Column], names: Sequence[str], kind: str, 
         or folded[_key(name)]
         or bare[_key(name)]
         or folded[_bare(name)]
-        or folded[_key(name).removesuffix("1")]
+        or folded[re.sub(r"(?<=\D)1$", "", _key(name))]
         for name in names
     }
-    missing = [name for name in names if len(found[name]) != 1]
+    claims = Counter(column for candidates in found.values() for column in candidates)
+    missing = [name for name in names if len(found[name]) != 1 or (claims[found[name][0]] > 1 and not exact[name])]
     unnamed = not any(column.named for column in columns)
     if not missing and not (unnamed and columns and columns[0].role and len(columns) != len(names)):
         return [found[name][0] for name in names]
@@ -163,7 +185,7 @@ def _frame(table: Table, options: Options, channels: set[Column]) -> tuple[Roles
     records = [column for column in rest if column.role == "record"]
     records = records or [one for one in free if _RECORD.fullmatch(one.name) and not _counts(table, one)]
     roles.record = next(iter(records), None)
-    free = [column for column in free if column is not roles.record]
+    free = [column for column in free if column is not roles.record and not _is_input(column)]
 
     clocks = [column for column in rest if column.role == "time"]
     if options.time and options.time.lower() != "none":
@@ -198,7 +220,7 @@ def _frame(table: Table, options: Options, channels: set[Column]) -> tuple[Roles
 def _start(table: Table, column: Column) -> np.ndarray:
     """The steps between the first values of a column; none if they are not numbers."""
     rows = np.arange(min(len(table.rows), 200))
-    for decimal in ".,":
+    for decimal in (None, ","):
         try:
             (values,) = numbers(Table("", [], table.rows), [(column, rows)], decimal)
         except FlareError:
@@ -234,4 +256,8 @@ def _is_clock(table: Table, column: Column) -> bool:
 
 
 def _has_clock(column: Column) -> bool:
-    return not column.is_text or any(re.search(r":(?!00(:00)?$)", cell) for cell in column.values[:200].to_pylist())
+    """Whether a column of stamps tells times of day apart."""
+    return (
+        not column.is_text
+        or len({"".join(re.findall(r"\d+:.*", cell)) for cell in column.values[:200].to_pylist()}) > 1
+    )

@@ -28,7 +28,7 @@ def read_text(path: Path, options: Options) -> list[Table]:
     encoding, notes = encoding_of(path, options.encoding)
     with path.open(encoding=encoding, errors="replace") as file:
         sample = [line[:2000] for line in islice(_lines(file), SAMPLE)]
-        if any("\0" in line for line in sample[:5]):
+        if re.search("[\x01-\x08]", "".join(sample[:2])):
             raise FlareError(f"{path} is not a text table. If it is in another format, give it that format's suffix.")
         delimiter = _delimiter(sample, options.decimal)
         file.seek(0)
@@ -70,17 +70,15 @@ def encoding_of(path: Path, given: str | None) -> tuple[str, list[str]]:
 
 def _lines(file: Iterable[str]) -> Iterator[str]:
     # DOS ends a file with Ctrl-Z, a power cut with NULs; joined files keep their byte-order marks.
-    return (line.lstrip("\ufeff").rstrip("\x1a\0") for line in file)
+    return (line.lstrip("\ufeff").rstrip("\x1a").replace("\0", "") for line in file)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter that yields the most numbers and dates, and then the fewest other cells."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        try:
-            cells = [cell for row in _rows(lines, delimiter) if not isinstance(row, Comment) for cell in row]
-        except csv.Error:
-            return 0, 0
+        rows = (row for line in lines for row in _rows([line], delimiter) if not isinstance(row, Comment))
+        cells = [cell for row in rows for cell in row]
         values = sum(is_value(cell) for cell in cells)
         return values, values - sum(not is_missing(cell) for cell in cells)
 
@@ -97,11 +95,13 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    commented = False
+    commented, pending = False, 0
 
     def bare() -> Iterator[str]:
-        nonlocal commented
+        nonlocal commented, pending
         for line in lines:
+            if (pending := pending + 1) > 20:
+                raise csv.Error("a cell runs on over more than 20 lines")
             mark = _COMMENT.match(line)
             commented = mark is not None
             yield line[mark.end() :].replace('"', "") if mark else line
@@ -110,4 +110,6 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
         rows: Iterable[list[str]] = ([quoted or word for quoted, word in _WORD.findall(line)] for line in bare())
     else:
         rows = csv.reader(bare(), delimiter=delimiter, skipinitialspace=True)
-    return (Comment(row) if commented else row for row in rows)
+    for row in rows:
+        pending = 0
+        yield Comment(row) if commented else row

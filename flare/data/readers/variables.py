@@ -31,9 +31,16 @@ def tables_of(origin: str, variables: Variables, options: Options) -> list[Table
         groups[group][name] = values
     series = {group: {name for name in found if found[name].size > 1} for group, found in groups.items()}
     alike = [group for group in sorted(groups, key=natural) if group and series[group]]
-    if len(alike) > 1 and all(series[group] == series[alike[0]] for group in alike):
+    # Groups that each hold one signal, perhaps with its time, are the channels of one recording.
+    signals = {name for name in series[alike[0]] if not TIME.fullmatch(name)} if alike else set()
+    whole = len(signals) > 1 or signals <= {"x", "y"} or all(group.isdigit() for group in alike)
+    if len(alike) > 1 and whole and all(series[group] == series[alike[0]] for group in alike):
         common = groups.get("", {})
         return [one for group in alike for one in _tables(f"{origin}, {group}", common | groups[group], options)]
+    clocks = [path for path, one in variables.items() if one.size > 1 and TIME.fullmatch(path.rpartition("/")[2])]
+    for path in (path for path in clocks[1:] if "/" in path):
+        if not np.array_equal(variables.pop(path), variables[clocks[0]]):
+            raise FlareError(f"{origin}: {clocks[0]} and {path} differ. Resample the channels to the same times.")
     names = [path.rpartition("/")[2] for path in variables]
     short = [name if names.count(name) == 1 else path for name, path in zip(names, variables, strict=True)]
     return _tables(origin, dict(zip(short, variables.values(), strict=True)), options)
@@ -130,6 +137,14 @@ def _layout(origin: str, variables: Variables, options: Options) -> list[Table]:
         records = {key: np.split(values, np.cumsum(lengths)[:-1]) for key, values in found.items()}
     else:
         samples = _samples(found, options)
+        # MATLAB drops a last axis of one, so a matrix (n, T) may be n recordings of one channel.
+        stacks = {len(one) for key, one in found.items() if one.ndim > 2 - (key == "t") and one.shape[1] == samples}
+        if "u" in found and found["u"].shape == found["x"].shape == (len(found["x"]), samples) and len(found["x"]) > 1:
+            stacks.add(len(found["x"]))
+            notes.append(f"{origin}: each row of u and x was read as a recording. Transpose them if rows are channels.")
+        for key in set(found) - {"t"}:
+            if found[key].shape[1:] == (samples,) and len(found[key]) in stacks:
+                found[key] = found[key][..., None]
         records = {key: _by_record(origin, key, values, samples, options) for key, values in found.items()}
         if set(found) == {"x"} and found["x"].ndim > 2:
             notes.append(f"{origin}: shape {found['x'].shape} was read as {len(records['x'])} x {samples} samples.")

@@ -26,7 +26,7 @@ def read_video(path: Path, options: Options) -> list[Table]:
             raise FlareError(f"{path} holds no video.")
         stream = container.streams.video[0]
         native = stream.height, stream.width
-        check_size(path, 4 * stream.frames * np.prod(_size(native, options)), LARGEST_ARRAYS)
+        check_size(path, 12 * (not options.history) * stream.frames * np.prod(_size(native, options)), LARGEST_ARRAYS)
         fps = float(stream.guessed_rate or stream.average_rate or 0)
         packets = sum(packet.size > 0 for packet in container.demux(stream))
     stamps: list[float | None] = []
@@ -78,16 +78,16 @@ def _table(origin: str, images: Iterable[np.ndarray], total: int, options: Optio
     for stored, image in enumerate(islice(images, wanted), 1):
         if stored == 1:
             native, size = image.shape[:2], _size(image.shape[:2], options)
-            check_size(origin, 4 * wanted * np.prod(size), LARGEST_ARRAYS)
+            check_size(origin, 12 * wanted * np.prod(size), LARGEST_ARRAYS)
             frames = allocate((wanted, *size, 3))
         if image.shape[:2] != native:
             raise FlareError(f"{origin}: frame {stored} has shape {image.shape[:2]}, but the first has {native}.")
         white = {"uint8": 255, "float32": 1}.get(image.dtype.name, 65535)
-        planes = np.atleast_3d(image).astype(np.float32).transpose(2, 0, 1) / white
         if size != native:
-            planes = np.array([Image.fromarray(plane).resize(size[::-1], Image.Resampling.BOX) for plane in planes])
-        frames[stored - 1] = planes.transpose(1, 2, 0)
-        colour = colour or np.ptp(planes, axis=0).max() > 0.02  # Codecs tint grey a little.
+            picture = Image.fromarray(image if white == 255 else image.astype(np.float32))
+            image = np.asarray(picture.resize(size[::-1], Image.Resampling.BOX))
+        frames[stored - 1] = np.atleast_3d(image) / white
+        colour = colour or np.ptp(frames[stored - 1], axis=2).max() > 0.02  # Codecs tint grey a little.
     if not stored:
         raise FlareError(f"{origin} holds no frames.")
     frames = frames[:stored]
