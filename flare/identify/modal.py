@@ -46,18 +46,20 @@ class Modal:
         self.gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-12 * np.abs(self.centre))
         self.u = (segments.u - self.centre) * self.gain
         self.pieces = np.ascontiguousarray(input_pieces(self.u, interpolation).transpose(2, 0, 3, 1))
-        self.weight = segment_weights(segments.y)[:, None, None]
+        self.weight = segments.weight[:, None, None]
         self.y = self.weight * segments.y.transpose(0, 2, 1)
         self.energy = (self.weight[:, 0] ** 2 * segments.y.var(1)).sum() * segments.length
 
-    def solve(self, modes: Modes, dt: float, iterations: int, tolerance: float) -> Fit:
+    def solve(self, modes: Modes, dt: float, iterations: int, tolerance: float) -> tuple[Fit, Modes]:
         """The fit nearest to `modes`, whose gains act on inputs of zero mean and unit spread."""
         self._oscillating = modes.poles.imag > 0
         point = self._point(modes.poles, modes.gains, np.zeros((len(self.y), len(modes.poles)), complex))
         starts = self._starts(point)
         point = self._point(modes.poles, modes.gains, starts)
         point = minimise(point, self._linearise, self._move, iterations, EXACT**2, tolerance, damping=1e-3)
-        return self._as_fit(point, dt)
+        # A pair that has crossed the real axis is the same pair, seen from the other side.
+        poles, gains, shapes = (np.where(point.poles.imag < 0, part.T.conj(), part.T).T for part in (point.poles, point.gains, point.shapes))
+        return self._as_fit(point, dt), Modes(poles, gains, shapes)
 
     def _real(self, values: np.ndarray, axis: int) -> np.ndarray:
         """Real parts, then the imaginary parts of the oscillating modes."""
@@ -171,9 +173,3 @@ class Modal:
         equation = Equation(Polynomial(1), n, 1, inputs, dt, interpolation=self.interpolation)
         equation.assign(coefficients, coefficients != 0)
         return Fit(equation, self.segments, self._real(starts, 1)[:, order], self.feedthrough, float(np.sqrt(point.loss)))
-
-
-def segment_weights(y: np.ndarray) -> np.ndarray:
-    """One over the size of each segment, within bounds."""
-    sizes = np.sqrt(y.var(1).sum(1))
-    return 1 / np.maximum(sizes, 0.1 * sizes.mean() + 1e-100)

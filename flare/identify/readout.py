@@ -25,22 +25,21 @@ class Blueprint:
     decoder: KernelDecoder
 
 
-def read_out(
-    blueprint: Blueprint, fit: Fit, y: np.ndarray, window: int, past_inputs: bool, size: int, samples: int
-) -> Model:
-    """A model of `fit`, whose segments have the responses `y` in all modes, with at most `size` features a network."""
+def read_out(blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, size: int, samples: int) -> Model:
+    """A model of `fit` with at most `size` features in each network, which are fitted to at most `samples` samples."""
     encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
     model = Model(blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough)
     kept = fit.simulation.bounded
-    states, data = fit.simulation.path[kept], Segments(y, fit.segments.u)[kept]
+    states, data = fit.simulation.path[kept], fit.segments[kept]
     spread = states.std((0, 1)) + 1e-300
     model.state_scale = torch.from_numpy(spread)
     model.state_range = torch.from_numpy(np.array([states.min((0, 1)), states.max((0, 1))]))
     inputs = blueprint.scaling.inputs(torch.from_numpy(data.u)).double().numpy()
     with torch.no_grad():
         _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
-        z = states[..., : equation.dimension]
-        _fit_decoder(decoder, rows(z), rows(inputs[..., : None if fit.feedthrough else 0]), rows(data.y), size, samples)
+        z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
+        some = thinned(len(rows(z)), samples)
+        _fit_decoder(decoder, *(rows(part)[some] for part in (z, seen, data.y)), data.weight[some // data.length], size)
     return model.eval()
 
 
@@ -51,17 +50,18 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
     smooth = smooth_map(points, z, min(size, encoder.centres), EXACT, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
     taps = np.array([encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)])
+    # Coordinates that are linear in the channels which the filter sees anyway would only repeat them.
+    used = np.arange(taps.shape[2]) >= (0 if len(smooth.basis.centres) else d)
     segment, start = np.divmod(thinned(len(y) * (y.shape[1] - window + 1), samples), y.shape[1] - window + 1)
-    windows = taps[segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
-    weights, offset, error = ridge(windows, states[segment, start + window - 1], EXACT / 2, separately=True)
-    encoder.filter, encoder.offset = torch.from_numpy(weights), torch.from_numpy(offset)
+    windows = taps[..., used][segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
+    weights, offset, error = ridge(windows, states[segment, start + window - 1], EXACT / 20, separately=True)
+    encoder.filter.zero_()[torch.from_numpy(np.tile(used, window))] = torch.from_numpy(weights)
+    encoder.offset = torch.from_numpy(offset)
     encoder.correction.gain.fill_(error)
 
 
-def _fit_decoder(decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, size: int, samples: int) -> None:
-    some = thinned(len(z), samples)
-    z, u, y = z[some], u[some], y[some]
-    basis, weights, direct, _ = smooth_map(z, y, min(size, decoder.centres), EXACT, u)
+def _fit_decoder(decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int) -> None:
+    basis, weights, direct, _ = smooth_map(z, y, min(size, decoder.centres), EXACT, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
 

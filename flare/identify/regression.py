@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 
 from flare.networks.basis import Basis
 
-_PENALTIES = 10.0 ** np.arange(-14.0, 0.0, 0.5)
+_PENALTIES = 10.0 ** np.arange(-14.0, 0.0)
 # A simpler fit is preferred while its held-out error is within this factor of the best.
 _NEAR = 1.02
 
@@ -21,20 +21,30 @@ class Ridge(NamedTuple):
     error: float
 
 
-def ridge(features: np.ndarray, targets: np.ndarray, enough: float = 0.0, separately: bool = False) -> Ridge:
+def ridge(
+    features: np.ndarray, targets: np.ndarray, enough: float, weight: np.ndarray | None = None, separately: bool = False
+) -> Ridge:
     """The fit with the strongest penalty whose held-out error is near the best, or below `enough`.
 
     Samples are held out in blocks, as neighbours in time share their errors. With `separately`, each target gets a
     penalty of its own.
     """
     held = np.arange(len(features)) * 20 // len(features) % 4 == 2
-    centre, level = features.mean(0), targets.mean(0)
-    (kept_x, kept_y), (held_x, held_y) = ((features[at] - centre, targets[at] - level) for at in (~held, held))
+    weight = np.ones(len(features)) if weight is None else weight
+    centre, level = (weight**2 @ part / (weight @ weight) for part in (features, targets))
+    kept_x, kept_y, held_x, held_y = (part[at] for at in (~held, held) for part in (features, targets))
+    for at, x, y in ((~held, kept_x, kept_y), (held, held_x, held_y)):
+        for part, mean in ((x, centre), (y, level)):
+            part -= mean
+            part *= weight[at, None]
     gram, held_gram, cross, held_cross = kept_x.T @ kept_x, held_x.T @ held_x, kept_x.T @ kept_y, held_x.T @ held_y
     energies, axes = eigh(gram, driver="evd")
     energies = np.maximum(energies, 0) + 1e-300
-    along, held_along, held_turned = axes.T @ cross, axes.T @ held_cross, axes.T @ held_gram @ axes
-    total = np.einsum("ij,ij->j", held_y, held_y) + 1e-300
+    # Where all targets share the penalty, the leading ones choose it.
+    judges = slice(None if separately else 128)
+    along, held_along = axes.T @ cross[:, judges], axes.T @ held_cross[:, judges]
+    held_turned = axes.T @ held_gram @ axes
+    total = np.einsum("ij,ij->j", held_y[:, judges], held_y[:, judges]) + 1e-300
     errors = np.empty((len(_PENALTIES), len(total)))
     for index, penalty in enumerate(_PENALTIES):
         weights = along / (energies + penalty * energies[-1])[:, None]
@@ -42,11 +52,12 @@ def ridge(features: np.ndarray, targets: np.ndarray, enough: float = 0.0, separa
     errors = np.abs(errors) / total if separately else np.abs(errors.sum(1, keepdims=True)) / total.sum()
     good = errors <= np.maximum(errors.min(0) * _NEAR**0.5, enough**2)
     chosen = len(_PENALTIES) - 1 - good[::-1].argmax(0)
-    weights = np.empty_like(cross)
+    gram, cross, weights = gram + held_gram, cross + held_cross, np.empty_like(cross)
+    diagonal = gram.diagonal().copy()
     for index in np.unique(chosen):
-        columns = np.broadcast_to(chosen == index, total.shape)
-        penalised = gram + held_gram + _PENALTIES[index] * energies[-1] * np.eye(len(gram))
-        weights[:, columns] = np.linalg.solve(penalised, (cross + held_cross)[:, columns])
+        columns = np.broadcast_to(chosen == index, cross.shape[1])
+        np.fill_diagonal(gram, diagonal + _PENALTIES[index] * energies[-1])
+        weights[:, columns] = np.linalg.solve(gram, cross[:, columns])
     error = np.sqrt(errors[chosen, np.arange(len(chosen))].mean())
     return Ridge(weights, level - centre @ weights, float(error))
 
@@ -60,13 +71,6 @@ class Smooth(NamedTuple):
     error: float
 
 
-def fit_on(basis: Basis, points: np.ndarray, targets: np.ndarray, linear: np.ndarray, enough: float) -> Smooth:
-    features = np.concatenate([basis.values(points), linear], axis=1)
-    weights, offset, error = ridge(features, targets, enough / 2)
-    weights[0] += offset
-    return Smooth(basis, weights[: len(basis)], weights[len(basis) :], error)
-
-
 def smooth_map(
     points: np.ndarray,
     targets: np.ndarray,
@@ -74,6 +78,7 @@ def smooth_map(
     enough: float,
     linear: np.ndarray | None = None,
     embedded: bool = False,
+    weight: np.ndarray | None = None,
 ) -> Smooth:
     """The map on the smallest basis of at most `size` features that does nearly as well as any, or reaches `enough`.
 
@@ -81,10 +86,18 @@ def smooth_map(
     whitened, and get no higher monomials.
     """
     linear = points[:, :0] if linear is None else linear
+
+    def fit_on(degree: int, centres: int) -> Smooth:
+        basis = Basis.around(points, degree, centres, whiten=not embedded)
+        features = np.concatenate([basis.values(points), linear], axis=1) if linear.size else basis.values(points)
+        weights, offset, error = ridge(features, targets, enough / 20, weight)
+        weights[0] += offset
+        return Smooth(basis, weights[: len(basis)], weights[len(basis) :], error)
+
     size = min(size, len(points) // 8)
     degrees = [] if embedded else [p for p in range(2, 6) if comb(points.shape[1] + p, p) <= size]
     counts = [count for count in (16, 32, 64, 128, 256, 512, 1024, 2048) if count < 0.75 * size] + [size]
-    fits = [fit_on(Basis.around(points, 1, whiten=not embedded), points, targets, linear, enough)]
+    fits = [fit_on(1, 0)]
     for family in ([(degree, 0) for degree in degrees], [(1, count) for count in counts if count > max(8, points.shape[1] / 2)]):
         errors = [fits[0].error]
         for degree, centres in family:
@@ -92,7 +105,7 @@ def smooth_map(
             stalled = len(errors) > 2 and 0.97 * errors[-3] < errors[-1] < 0.5
             if stalled or min(fit.error for fit in fits) <= enough:
                 break
-            fits.append(fit_on(Basis.around(points, degree, centres, not embedded), points, targets, linear, enough))
+            fits.append(fit_on(degree, centres))
             errors.append(fits[-1].error)
     bar = max(_NEAR * min(fit.error for fit in fits), enough)
     return min((fit for fit in fits if fit.error <= bar), key=lambda fit: len(fit.basis))

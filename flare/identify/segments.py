@@ -25,10 +25,14 @@ def scaled(data: Trajectories, scaling: Scaling, samples: int) -> Series:
 
 @dataclass(frozen=True)
 class Segments:
-    """Scaled responses `y` (segments, length, modes) and inputs `u` (segments, length, inputs)."""
+    """Scaled responses `y` (segments, length, modes) and inputs `u` (segments, length, inputs).
+
+    `weight` (segments,) is about one over the size of a segment's recording, as errors are relative to that.
+    """
 
     y: np.ndarray
     u: np.ndarray
+    weight: np.ndarray
 
     @classmethod
     def cut(cls, series: Series, length: int, count: int) -> "Segments":
@@ -44,13 +48,29 @@ class Segments:
         if len(places) > count:
             places = [places[at] for at in np.sort(np.random.default_rng(0).choice(len(places), count, replace=False))]
         y, u = (np.array([series[i][part][at : at + length] for i, at in places], np.float64) for part in (0, 1))
-        return cls(y, u)
+        sizes = np.array([np.sqrt(y.var(0).sum()) for y, _ in series], np.float64)
+        weight = 1 / np.maximum(sizes / (sizes.mean() + 1e-300), 0.2)
+        return cls(y, u, weight[[index for index, _ in places]])
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, index: object) -> "Segments":
-        return Segments(self.y[index], self.u[index])  # type: ignore[call-overload]
+    def __getitem__(self, kept: np.ndarray) -> "Segments":
+        return Segments(self.y[kept], self.u[kept], self.weight[kept])
+
+    def first(self, length: int) -> "Segments":
+        return Segments(self.y[:, :length], self.u[:, :length], self.weight)
+
+    def leading(self, modes: int) -> "Segments":
+        return Segments(self.y[..., :modes], self.u, self.weight)
+
+    def signal_modes(self, most: int) -> int:
+        """How many leading modes matter: those after them are negligible, or white noise."""
+        y = self.y[..., :most] - self.y[..., :most].mean((0, 1))
+        energies = np.einsum("ijk,ijk->k", y, y) + 1e-300
+        memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in (1, 2)], axis=0) / energies
+        signal = (memory > 0.1) & (np.cumsum(energies[::-1])[::-1] > 1e-9 * energies.sum())
+        return max(min(y.shape[2], 6), 1 + np.flatnonzero(signal).max(initial=0))
 
     @property
     def length(self) -> int:

@@ -51,9 +51,10 @@ class Fit:
 
 
 class Effort(NamedTuple):
-    """The size of a fit: the samples compared, the decoder's features, and when to stop."""
+    """The size of a fit: the samples and the modes compared, the decoder's features, and when to stop."""
 
     samples: int
+    modes: int
     features: int
     iterations: int
     tolerance: float
@@ -78,11 +79,13 @@ class Shooting:
         self.effort, self.length = effort, length or fit.segments.length
         self.pieces = fit.pieces[:, : self.length - 1]
         self.stride = max(1, round(len(fit.segments) * self.length / effort.samples))
-        self.y, u = (rows(part[:, : self.length : self.stride]) for part in (fit.segments.y, fit.segments.u))
+        y, u = (rows(part[:, : self.length : self.stride]) for part in (fit.segments.y[..., : effort.modes], fit.segments.u))
+        self.weight = np.repeat(fit.segments.weight, len(y) // len(fit.segments))[:, None]
+        self.y = y * self.weight
         self.direct = (u - u.mean(0)) / (u.std(0) + 1e-300) if fit.feedthrough else u[:, :0]
-        self.energy = self.y.var(0).sum() * len(self.y)
+        self.energy = np.sum(((y - y.mean(0)) * self.weight) ** 2)
         z = self._coordinates(fit.equation, Simulation(fit.equation, active_values(fit.equation), fit.starts, self.pieces))
-        self.basis = smooth_map(z, self.y, effort.features, EXACT, self.direct).basis
+        self.basis = smooth_map(z, y, effort.features, EXACT, self.direct, weight=self.weight[:, 0]).basis
 
     def solve(self, fit: Fit, iterations: int | None = None, damping: float = 1e-4) -> Fit:
         """The fit at the nearest minimum. Its error is infinite if it blows up from the outset."""
@@ -105,6 +108,11 @@ class Shooting:
         assert point is not None
         return self._linearise(point)
 
+    def segment_errors(self, fit: Fit) -> np.ndarray:
+        point = self._point(fit.equation, active_values(fit.equation), fit.starts)
+        assert point is not None
+        return np.sqrt((point.residual**2).reshape(len(fit.starts), -1).mean(1))
+
     def _coordinates(self, equation: Equation, simulation: Simulation) -> np.ndarray:
         return rows(simulation.path[:, :: self.stride, : equation.dimension])
 
@@ -114,6 +122,7 @@ class Shooting:
             return None
         z = self._coordinates(equation, simulation)
         features = np.concatenate([self.basis.values(z), self.direct], axis=1)
+        features *= self.weight
         gram = features.T @ features
         gram.flat[:: len(gram) + 1] += 1e-11 * gram.diagonal() + 1e-11 * len(z)
         factor = cholesky(gram, lower=True, check_finite=False)
@@ -124,7 +133,8 @@ class Shooting:
     def _linearise(self, point: _Point) -> Normal:
         (segments, n), count, size = point.starts.shape, len(point.values), len(self.basis)
         tangents = rows(point.simulation.tangents(self.stride))
-        slopes = self.basis.slopes(point.z, point.features[:, :size], point.weights[:size])
+        slopes = self.basis.slopes(point.z, point.features[:, :size] / self.weight, point.weights[:size])
+        slopes *= self.weight[..., None]
         orthonormal = solve_triangular(point.factor, point.features.T, lower=True, check_finite=False)
 
         # With the decoder held, each segment couples the coefficients with its own start only.
@@ -161,15 +171,33 @@ def assemble(blocks: np.ndarray, gradients: np.ndarray, shared: int) -> tuple[np
     return hessian, np.concatenate([gradients[:, :shared].sum(0), gradients[:, shared:].ravel()])
 
 
-def refine(fit: Fit, effort: Effort, length: int | None = None) -> Fit:
-    """Solve on the first `length` samples. Segments that blow up sit out; if most do, the error is infinite."""
-    pieces = fit.pieces[:, : (length or fit.segments.length) - 1]
-    run = Simulation(fit.equation, active_values(fit.equation), fit.starts, pieces)
-    reach = np.nan_to_num(np.abs(run.path[..., : fit.equation.dimension]).max((1, 2)), nan=np.inf)
-    kept = run.bounded & (reach <= 10 * np.median(reach) + 10)
-    if kept.mean() < 0.4:
-        return replace(fit, error=np.inf)
-    solved = Shooting(fit.only(kept), effort, length).solve(fit.only(kept))
-    starts = fit.starts.copy()
-    starts[kept] = solved.starts
-    return replace(solved, segments=fit.segments, starts=starts)
+def lengthen(fit: Fit, effort: Effort, first: int, hopeless: float = np.inf) -> Fit:
+    """Solve on the `first` samples of the segments, and then on twice as many until they are used in full.
+
+    A segment that blows up or goes astray is dropped, since it would pull the rest to a false minimum. If most do,
+    as under chaos, the result is the last fit that held, on shortened segments. The error is infinite if there is
+    none, or once it passes `hopeless`.
+    """
+    held, count, before = replace(fit, error=np.inf), len(fit.starts), None
+    for length in np.geomspace(first, fit.segments.length, 1 + int(np.ceil(np.log2(fit.segments.length / first)))):
+        length = round(length)
+        run = Simulation(fit.equation, active_values(fit.equation), fit.starts, fit.pieces[:, : length - 1])
+        reach = np.nan_to_num(np.abs(run.path[..., : fit.equation.dimension]).max((1, 2)), nan=np.inf)
+        kept = run.bounded & (reach <= 10 * np.median(reach) + 10)
+        if kept.sum() < 0.4 * count:
+            break
+        fit = fit.only(kept)
+        problem = Shooting(fit, effort, length)
+        fit = problem.solve(fit)
+        errors = problem.segment_errors(fit)
+        if before is not None:
+            kept = errors < 4 * np.maximum(before[kept], max(np.median(errors), 10 * EXACT))
+            if not kept.all():
+                fit, errors = fit.only(kept), errors[kept]
+                fit = Shooting(fit, effort, length).solve(fit)
+        if fit.error > hopeless:
+            return replace(fit, error=np.inf)
+        if fit.error > max(5 * held.error, 0.1):
+            break
+        held, before = replace(fit, segments=fit.segments.first(length)), errors
+    return held

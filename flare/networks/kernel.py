@@ -15,7 +15,7 @@ from flare.networks.mlp import perceptron
 
 # The most channels that the Gaussians of a sample, and the filter over a whole window, take in.
 _CURVED_CHANNELS = 48
-_FILTER_TAPS = 1600
+_FILTER_TAPS = 800
 
 
 class Correction(nn.Module):

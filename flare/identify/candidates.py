@@ -1,0 +1,198 @@
+"""Fitting and judging one candidate structure."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from flare.dynamics.equation import Equation
+from flare.dynamics.forcing import Interpolation
+from flare.dynamics.library import Library
+from flare.identify.coordinates import sparsest
+from flare.identify.modal import Modal
+from flare.identify.priors import Priors
+from flare.identify.pruning import Parsimony, overprune, prune
+from flare.identify.readout import Blueprint, forecast_error, read_out
+from flare.identify.regression import independent
+from flare.identify.segments import Segments, Series, rows, thinned
+from flare.identify.shooting import Effort, Fit, Shooting, lengthen
+from flare.identify.simulation import features, settle_substeps
+from flare.identify.starts import Chart, chart, first_fit, smoothed
+from flare.identify.subspace import Modes, Subspace
+from flare.model.model import Model
+
+# The paper's window. A longer one is used only where it pays.
+SHORT_WINDOW = 5
+# The most first states that one Gauss-Newton fit solves for.
+_MOST_STARTS = 900
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fit with its model and the model's validation error. `modes` is set for a linear fit in modal form."""
+
+    start: str
+    fit: Fit
+    model: Model
+    error: float
+    modes: Modes | None = None
+    trade_off: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def equation(self) -> Equation:
+        return self.fit.equation
+
+
+class Workshop:
+    """The data and the sizes that all candidates share, and the steps that make or improve one."""
+
+    def __init__(
+        self, blueprint: Blueprint, train: Series, val: Series, history: int, priors: Priors, parsimony: Parsimony
+    ) -> None:
+        self.blueprint, self.train, self.priors, self.parsimony = blueprint, train, priors, parsimony
+        self.validation = Segments.cut(val, 4000, 24)
+        self.history = max(1, min(history, self.validation.length // 4, max(len(y) for y, _ in train) // 8))
+        self.dt, self.inputs = blueprint.signals.dt, len(blueprint.signals.input_names)
+        probe = Segments.cut(train, 500, 24)
+        self.modes = probe.signal_modes(64)
+        # The samples over which the response changes by its own size.
+        leading = smoothed(probe.y[..., :2])
+        pace = np.sqrt(leading.var((0, 1)).sum() / (np.diff(leading, axis=1) ** 2).mean((0, 1)).sum())
+        self.length = int(np.clip(16 * pace, 128, 400))
+        samples = sum(len(y) for y, _ in train)
+        self.segments = Segments.cut(train, min(self.length, max(32, samples // 8)), max(40, 10_000 // self.length))
+        self.first_horizon = int(min(np.clip(3 * pace, 16, 64), self.segments.length))
+        self._charts: dict[int, Chart] = {}
+        self.long_window = max(min(self.history, SHORT_WINDOW), min(self.history, 800 // (self.modes + self.inputs)))
+
+    def features(self, dimension: int) -> int:
+        return 256 if dimension == 1 else 128
+
+    def effort(self, dimension: int) -> Effort:
+        return Effort(3000, max(self.modes, dimension), self.features(dimension), iterations=10, tolerance=0.02)
+
+    def chart(self, dimension: int) -> Chart:
+        if dimension not in self._charts:
+            found = chart(self.segments.leading(max(self.modes, dimension)), dimension, self.features(dimension))
+            self._charts[dimension] = found._replace(z=smoothed(found.z))
+        return self._charts[dimension]
+
+    def equation(self, library: Library, dimension: int, order: int, extras: bool) -> Equation:
+        plain = Equation(library, dimension, order, self.inputs, self.dt)
+        return Equation(library, dimension, order, self.inputs, self.dt, self.priors.additions(plain.terms, extras))
+
+    def judged(self, start: str, fit: Fit, window: int, past_inputs: bool, final: bool = False) -> Candidate | None:
+        """The candidate of `fit`, or None if it did not hold."""
+        if not np.isfinite(fit.error) or fit.simulation.bounded.mean() < 0.5:
+            return None
+        size, samples = (2048, 30_000) if final else (self.features(fit.equation.dimension), 6000)
+        window = min(window, fit.segments.length // 2)
+        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples)
+        return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
+
+    def rejudged(self, candidate: Candidate, fit: Fit, final: bool = False) -> Candidate | None:
+        return self.judged(candidate.start, fit, candidate.model.window, candidate.model.past_inputs, final)
+
+    def geometric(self, equation: Equation, hopeless: float) -> Candidate | None:
+        """Start from coordinates that one sample shows."""
+        start = self.chart(equation.dimension)
+        fit = first_fit(equation, self.segments, start.z, self.priors.masks(equation)[1])
+        fit = lengthen(fit, self.effort(equation.dimension), self.first_horizon, hopeless)
+        return self.judged(start.name, fit, min(self.history, SHORT_WINDOW), past_inputs=False)
+
+    def long_segments(self, series: Series, samples: int) -> Segments:
+        segments = Segments.cut(series, 3000, 32)
+        return Segments.cut(series, 3000, int(np.clip(samples // segments.length, 1, 32))) 
+
+    @cached_property
+    def subspace(self) -> Subspace:
+        segments = self.long_segments(self.train, 60_000).leading(min(self.modes, 32))
+        return Subspace(replace(segments, u=Modal(segments, "hold", False).u))
+
+    def linear(
+        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, series: Series | None = None
+    ) -> Candidate | None:
+        """A linear equation from `modes`. With `series`, the final fit on that."""
+        final = series is not None
+        segments = self.long_segments(series or self.train, 100_000 if final else 36_000)
+        problem = Modal(segments.leading(self.modes), interpolation, feedthrough and self.inputs > 0)
+        fit, modes = problem.solve(modes, self.dt, *((20, 0.001) if final else (10, 0.005)))
+        fit = replace(fit, segments=segments)
+        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5 if final else 0.03 * fit.error, most=64)
+        found = self.judged("subspace", fit, self.long_window, past_inputs=feedthrough, final=final)
+        return found and replace(found, modes=modes)
+
+    def restarted(self, model: Model, segments: Segments, equation: Equation | None = None) -> Fit:
+        """The fit of a model's equation to other segments, from the states that its encoder gives."""
+        y, u = (torch.from_numpy(part[:, : model.window]) for part in (segments.y, segments.u))
+        with torch.no_grad():
+            starts = model.states(y, u)[:, 0].numpy()
+        later = Segments(segments.y[:, model.window - 1 :], segments.u[:, model.window - 1 :], segments.weight)
+        return Fit(deepcopy(equation or model.equation), later, starts, model.feedthrough)
+
+    def extended(self, candidate: Candidate, equation: Equation, hopeless: float) -> Candidate | None:
+        """Start from a candidate with fewer terms, the new ones at zero."""
+        old = candidate.equation
+        fit = self.restarted(candidate.model, self.segments)
+        fit = fit.only(fit.simulation.bounded)
+        if len(fit.starts) < 2:
+            return None
+        coefficients = np.zeros(equation.mask.shape)
+        for term, row in zip(old.terms, old.coefficients.numpy(force=True), strict=True):
+            if term in equation.terms:
+                coefficients[equation.terms.index(term)] = row
+        some = thinned(len(rows(fit.simulation.path)), 4000)
+        terms = np.nan_to_num(features(equation, rows(fit.simulation.path)[some], rows(fit.segments.u)[some]))
+        equation.assign(coefficients, self.priors.masks(equation)[1] & (independent(terms)[:, None] | (coefficients != 0)))
+        equation.interpolation, equation.substeps = old.interpolation, min(old.substeps, 6)
+        first = min(4 * self.first_horizon, fit.segments.length)
+        fit = lengthen(replace(fit, equation=equation), self.effort(equation.dimension), first, hopeless)
+        return self.rejudged(candidate, fit)
+
+    def resolved(self, candidate: Candidate, interpolation: Interpolation, feedthrough: bool) -> Candidate | None:
+        """The candidate fitted again with another way for the input to act."""
+        if candidate.modes:
+            return self.linear(candidate.modes, interpolation, feedthrough)
+        equation = deepcopy(candidate.equation)
+        equation.interpolation = interpolation
+        fit = replace(candidate.fit, equation=equation, feedthrough=feedthrough)
+        return self.rejudged(candidate, lengthen(fit, self.effort(equation.dimension), fit.segments.length))
+
+    def sparse(self, candidate: Candidate) -> Candidate | None:
+        """The candidate in its sparsest coordinates, pruned."""
+        fit, effort = candidate.fit.only(candidate.fit.simulation.bounded), self.effort(candidate.equation.dimension)
+        required, allowed = self.priors.masks(fit.equation)
+        turned = sparsest(fit)
+        turned = turned.with_coefficients(turned.equation.coefficients.numpy(force=True), turned.equation.mask.numpy() & allowed)
+        turned = lengthen(turned, effort, fit.segments.length)
+        fit = turned if turned.error < 1.2 * np.hypot(fit.error, self.parsimony.floor) else fit
+        path = prune(Shooting(fit, effort), fit, self.parsimony, required)
+        found = self.rejudged(candidate, path[-1])
+        return found and replace(found, trade_off=_trade_off(path))
+
+    def finished(self, candidate: Candidate, series: Series) -> Candidate | None:
+        """The candidate fitted in full to `series`: longer and more segments, finer steps and larger networks."""
+        equation = candidate.equation
+        if candidate.modes:
+            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, series)
+        count = min(200, _MOST_STARTS // len(equation.states))
+        length = int(np.clip(sum(len(y) for y, _ in series) / count, candidate.fit.segments.length, 2000))
+        segments = Segments.cut(series, max(length, 2 * candidate.fit.segments.length), count)
+        fit = self.restarted(candidate.model, segments)
+        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5, most=32)
+        effort = Effort(10_000, self.effort(equation.dimension).modes, 256, iterations=8, tolerance=0.005)
+        fit = lengthen(fit, effort, min(candidate.fit.segments.length // 2, fit.segments.length))
+        if not np.isfinite(fit.error):
+            return None
+        problem, required = Shooting(fit, effort._replace(samples=5000)), self.priors.masks(equation)[0]
+        path = prune(problem, fit, self.parsimony, required)
+        fit = path[-1] if len(path) > 1 else fit
+        found = self.rejudged(candidate, fit, final=True)
+        trade_off = candidate.trade_off[:-1] + _trade_off(path + overprune(problem, path[-1], required))
+        return found and replace(found, trade_off=trade_off)
+
+
+def _trade_off(path: list[Fit]) -> tuple[tuple[int, float], ...]:
+    return tuple((fit.equation.active_terms, fit.error) for fit in path)

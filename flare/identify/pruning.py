@@ -1,0 +1,101 @@
+"""Removing terms by what their loss costs the forecast, which does not depend on any unit.
+
+The Gauss-Newton matrix predicts how much the error grows when a term goes and all else adapts (optimal brain
+surgeon). Each removal is then checked by fitting again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flare.identify.shooting import Fit, Shooting
+from flare.identify.simulation import active_values, as_matrix
+
+_REFUSALS = 3
+
+
+class Parsimony(NamedTuple):
+    """How error is traded for terms: an equation with twice the terms must have `2**-weight` times the error.
+
+    Errors well below `floor` count as equal.
+    """
+
+    weight: float
+    floor: float
+
+    def cost(self, error: float, terms: int) -> float:
+        return float(np.log(np.hypot(error, self.floor)) + self.weight * np.log(max(terms, 1)))
+
+    def of(self, fit: Fit) -> float:
+        return self.cost(fit.error, fit.equation.active_terms)
+
+
+class _Removal(NamedTuple):
+    index: int
+    values: np.ndarray
+    starts: np.ndarray
+    error: float
+
+
+def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Removal]:
+    """The cheapest removals, each on top of those before it, with the predicted result."""
+    values, (hessian, _, scale) = active_values(fit.equation), problem.normal(fit)
+    count, d = len(values), fit.equation.dimension
+    size = np.sqrt(scale) + 1e-150
+    hessian = hessian / size / size[:, None]
+    # To first order any term could be removed by shrinking its coordinate to nothing, so hold each one's spread.
+    spread = (fit.starts - fit.starts.mean(0)) / size[count:].reshape(fit.starts.shape)
+    for coordinate in range(d):
+        direction = np.where(np.arange(fit.starts.shape[1]) == coordinate, spread, 0).ravel()
+        hessian[count:, count:] += np.outer(direction, direction) / (direction @ direction + 1e-300)
+    hessian.flat[:: len(size) + 1] += np.clip(1e-4 * fit.error**2, 1e-10, 1e-7)
+    inverse = np.linalg.solve(hessian, np.eye(len(size), count))
+    unknowns, loss = np.concatenate([values, fit.starts.ravel()]) * size, fit.error**2
+    free, found = ~protected.T[fit.equation.mask.numpy().T], []
+    while free.any() and len(found) < count - 1:
+        increases = np.where(free, unknowns[:count] ** 2 / (np.abs(inverse.diagonal()) + 1e-300), np.inf)
+        index = int(increases.argmin())
+        column = inverse[:, index] / inverse[index, index]
+        unknowns, loss, free[index] = unknowns - unknowns[index] * column, loss + increases[index], False
+        inverse = inverse - np.outer(column, inverse[index])
+        moved = unknowns / size
+        found.append(_Removal(index, moved[:count], moved[count:].reshape(fit.starts.shape), np.sqrt(loss)))
+    return found
+
+
+def _without(problem: Shooting, fit: Fit, removals: list[_Removal]) -> Fit:
+    kept = np.ones(fit.equation.active_terms)
+    kept[[removal.index for removal in removals]] = 0
+    pruned = fit.with_coefficients(as_matrix(fit.equation, removals[-1].values), as_matrix(fit.equation, kept) > 0)
+    return problem.solve(Fit(pruned.equation, fit.segments, removals[-1].starts, fit.feedthrough), 6, damping=1e-6)
+
+
+def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray) -> list[Fit]:
+    """Ever sparser fits, from `fit` solved anew to the one that costs least."""
+    path, protected, refusals = [problem.solve(fit)], required.copy(), 0
+    while np.isfinite(path[-1].error) and refusals < _REFUSALS:
+        fit, terms = path[-1], path[-1].equation.active_terms
+        removals = _removals(problem, fit, protected)[: max(1, terms // 3)]
+        costs = [parsimony.cost(removal.error, terms - 1 - index) for index, removal in enumerate(removals)]
+        count = int(np.argmin([parsimony.of(fit), *costs]))
+        if not count:
+            break
+        while count and parsimony.of(trial := _without(problem, fit, removals[:count])) >= parsimony.of(fit):
+            count //= 2
+        if count:
+            path.append(trial)
+        else:
+            protected |= as_matrix(fit.equation, 1.0 * (np.arange(terms) == removals[0].index)) > 0
+            refusals += 1
+    return path
+
+
+def overprune(problem: Shooting, fit: Fit, required: np.ndarray, steps: int = 3) -> list[Fit]:
+    """A few fits with fewer terms than `fit`, to show what the remaining terms are worth."""
+    path = []
+    for _ in range(steps):
+        removals = _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]
+        if not removals or not np.isfinite((fit := _without(problem, fit, removals)).error):
+            break
+        path.append(fit)
+    return path

@@ -1,0 +1,206 @@
+"""The search for the dimension, the order and the library, simplest first, on validation rollouts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from flare.dynamics.equation import Equation
+from flare.dynamics.library import Library, Polynomial
+from flare.errors import FlareError
+from flare.identify.candidates import SHORT_WINDOW, Candidate, Workshop
+
+_LIBRARIES = (
+    Polynomial(1),
+    Polynomial(1, trigonometric=True),
+    Polynomial(2),
+    Polynomial(3),
+    Polynomial(2, coupling=True, input_degree=2),
+    Polynomial(3, coupling=True, input_degree=3),
+    Polynomial(3, trigonometric=True),
+)
+_LINEAR_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128)
+_MOST_COEFFICIENTS = 200
+_HIGHEST_DIMENSION = 12
+_FINALISTS = 3
+# What a network that sees the input, a longer window or another interpolation must gain, as a share of the error.
+_FEE = 0.05
+
+
+@dataclass(frozen=True)
+class Space:
+    """What the user has fixed, and the geometric estimate of the dimension."""
+
+    dimension: int | None = None
+    order: int | None = None
+    library: Library | None = None
+    estimate: int | None = None
+    direct_inputs: bool = True
+
+
+class Search:
+    """Tries candidates until one reaches the error `enough`, or more terms stop paying. `table` lists all it tried."""
+
+    def __init__(self, workshop: Workshop, space: Space, enough: float, progress: Callable[[str], None]) -> None:
+        self.workshop, self.space, self.enough, self.progress = workshop, space, enough, progress
+        self.table: list[dict[str, Any]] = []
+        self._found: list[Candidate] = []
+
+    def run(self) -> Candidate:
+        """The winner, pruned but not yet finished."""
+        if (needed := self.workshop.priors.needs(optional=True)[2]) > self.workshop.inputs:
+            raise FlareError(f"A term uses u{needed}, but the data has {self.workshop.inputs} inputs.")
+        self._geometric()
+        if not self._satisfied:
+            self._hidden()
+        if not self._found:
+            raise FlareError(
+                "No equation could be fitted: every candidate blew up, or none fits the dimension, order and terms "
+                "that were set. Leave more of these to the search, or check the inputs and the sampling rate."
+            )
+        ranked = sorted(self._found, key=self.cost)
+        finalists = [one for one in ranked[:_FINALISTS] if self.cost(one) <= self.cost(ranked[0]) + 0.2]
+        return min((self._pruned(self._varied(one)) for one in finalists), key=self.cost)
+
+    def cost(self, candidate: Candidate) -> float:
+        """Lower is better. All candidates that reach `enough` are ranked by their terms alone."""
+        model = candidate.model
+        fees = model.past_inputs + model.feedthrough + (model.equation.interpolation != "cubic")
+        error = max(min(candidate.error, 1e6), self.enough)
+        return self.workshop.parsimony.cost(error, candidate.equation.active_terms) + _FEE * fees
+
+    @property
+    def _least_error(self) -> float:
+        return min((one.error for one in self._found), default=np.inf)
+
+    @property
+    def _least_cost(self) -> float:
+        return min(map(self.cost, self._found), default=np.inf)
+
+    @property
+    def _satisfied(self) -> bool:
+        return self._least_error <= self.enough
+
+    def record(self, step: str, equation: Equation, candidate: Candidate | None) -> Candidate | None:
+        equation = candidate.equation if candidate else equation
+        name = str(equation.library) if isinstance(equation.library, Polynomial) else type(equation.library).__name__
+        error = 100 * candidate.error if candidate and np.isfinite(candidate.error) else None
+        self.table.append(
+            {
+                "step": step,
+                "start": candidate.start if candidate else "",
+                "dimension": equation.dimension,
+                "order": equation.order,
+                "library": name + " + extra" * bool(equation.extra),
+                "terms": equation.active_terms,
+                "error": error,
+            }
+        )
+        self.progress(f"{step}: dimension {equation.dimension}, order {equation.order}, {name}")
+        return candidate
+
+    def _enter(self, equation: Equation, candidate: Candidate | None) -> None:
+        if self.record("screen", equation, candidate) and candidate:
+            self._found.append(candidate)
+
+    def _equations(self, dimension: int, orders: tuple[int, ...] = (1, 2)) -> Iterator[Equation]:
+        """The equations of one dimension that the user allows, fewest terms first."""
+        priors, space, found = self.workshop.priors, self.space, {}
+        libraries = [space.library] if space.library else _LIBRARIES
+        for order, library, extras in product(orders, libraries, (False, True)):
+            least_dimension, least_order, _ = priors.needs(extras)
+            if space.order in (None, order) and dimension >= least_dimension and order >= least_order:
+                equation = self.workshop.equation(library, dimension, order, extras)
+                if library is libraries[0] or equation.mask.numel() <= _MOST_COEFFICIENTS:
+                    found.setdefault((order, *equation.terms), equation)
+        yield from sorted(found.values(), key=lambda equation: len(equation.terms))
+
+    def _geometric(self) -> None:
+        """Candidates whose coordinates can be read from one sample."""
+        workshop, fixed = self.workshop, self.space.dimension
+        highest = workshop.segments.y.shape[2] if fixed else min(workshop.modes, _HIGHEST_DIMENSION)
+        dimensions = [d for d in ([fixed] if fixed else range(1, highest + 1)) if d <= highest]
+        around = min(max(self.space.estimate or 2, workshop.priors.needs(optional=True)[0]), highest)
+        # Dimensions that cannot even rebuild the responses wait until it is known what the others reach.
+        bar = max(0.1, 2 * workshop.chart(around).error)
+        postponed = [d for d in dimensions if d < around and not fixed and workshop.chart(d).error > bar]
+        idle = 0
+        for dimension in (d for d in dimensions if d not in postponed):
+            before = self._least_cost
+            self._screen(dimension, narrow=dimension > around and self._least_error < 0.1)
+            idle = idle + 1 if self._least_cost > before - 0.1 else 0
+            if self._satisfied or (dimension >= around and idle >= 2):
+                break
+        for dimension in postponed:
+            if workshop.chart(dimension).error < self._least_error:
+                self._screen(dimension, narrow=False)
+
+    def _screen(self, dimension: int, narrow: bool) -> None:
+        """With `narrow`, only the kind of equation that leads, and the simplest kind, are tried."""
+        leader = min(self._found, key=self.cost).equation if narrow else None
+        for index, equation in enumerate(self._equations(dimension)):
+            same = leader and leader.order == equation.order and str(leader.library) == str(equation.library)
+            if not leader or same or index == 0:
+                self._enter(equation, self.workshop.geometric(equation, hopeless=1.5 * self._least_error))
+            if self._satisfied:
+                return
+
+    def _hidden(self) -> None:
+        """Linear candidates whose states need a window to be seen, then nonlinear terms on top of the best."""
+        workshop, space = self.workshop, self.space
+        if space.order == 2:
+            return
+        linear: list[Candidate] = []
+        idle = 0
+        for order in [space.dimension] if space.dimension else _LINEAR_ORDERS:
+            if order > workshop.subspace.rank:
+                break
+            found = workshop.linear(workshop.subspace.modes(order), "cubic", space.direct_inputs)
+            if found and space.dimension in (None, found.equation.dimension):
+                idle = 0 if found.error < 0.97 * min((one.error for one in linear), default=np.inf) else idle + 1
+                linear.append(found)
+                if not space.library and not workshop.priors:
+                    self._enter(found.equation, found)
+            behind = min((one.error for one in linear), default=np.inf) > 3 * self._least_error
+            if self._satisfied or idle >= 3 or (behind and order >= 12):
+                break
+        small = [one for one in linear if one.equation.dimension <= 8 or space.dimension]
+        if self._satisfied or not small or min(one.error for one in small) > max(4 * self._least_error, 0.0):
+            return
+        base = min(small, key=self.cost)
+        for equation in self._equations(base.equation.dimension, orders=(1,)):
+            if not self._satisfied and not getattr(equation.library, "trigonometric", False) or space.library:
+                self._enter(equation, workshop.extended(base, equation, hopeless=1.5 * self._least_error))
+
+    def _varied(self, candidate: Candidate) -> Candidate:
+        """The candidate with the interpolation, the feed-through and the window that suit it best."""
+        workshop = self.workshop
+
+        def better(step: str, other: Candidate | None, fee: float = 0.0) -> Candidate:
+            self.record(step, candidate.equation, other)
+            return other if other and self.cost(other) + fee < self.cost(candidate) else candidate
+
+        if candidate.error <= self.enough and not candidate.modes:
+            return candidate
+        if workshop.inputs and self.space.direct_inputs:
+            feedthrough = not candidate.fit.feedthrough
+            step = "with feed-through" if feedthrough else "without feed-through"
+            candidate = better(step, workshop.resolved(candidate, candidate.equation.interpolation, feedthrough))
+        for interpolation in ("hold", "linear") if workshop.inputs else ():
+            candidate = better(f"{interpolation} input", workshop.resolved(candidate, interpolation, candidate.fit.feedthrough))
+        windows = {min(workshop.history, SHORT_WINDOW), workshop.long_window}
+        for window, past_inputs in product(sorted(windows), {False, workshop.inputs > 0 and self.space.direct_inputs}):
+            if (window, past_inputs) != (candidate.model.window, candidate.model.past_inputs):
+                other = workshop.judged(candidate.start, candidate.fit, window, past_inputs)
+                other = other and Candidate(other.start, other.fit, other.model, other.error, candidate.modes)
+                fee = 0.01 * np.sign(window - candidate.model.window)
+                candidate = better(f"window {window}" + " with inputs" * past_inputs, other, fee)
+        return candidate
+
+    def _pruned(self, candidate: Candidate) -> Candidate:
+        if candidate.modes:
+            return candidate
+        sparse = self.record("prune", candidate.equation, self.workshop.sparse(candidate))
+        return sparse if sparse and self.cost(sparse) < self.cost(candidate) + 0.05 else candidate
