@@ -1,6 +1,8 @@
 """From recordings as they were logged to recordings at one even rate with nothing missing."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +33,15 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
     """
     labels = labels or [f"Recording {index + 1}" for index in range(len(data))]
     notes: list[str] = []
+    shortest = 2 if dt else SHORTEST
+    scraps: dict[str, int] = Counter()
     logged = []
     for label, whole in zip(labels, data, strict=True):
-        for record in _ordered(whole, label, notes):
-            if len(record.t) >= (2 if dt else SHORTEST):
+        for record in (one for run in _ordered(whole, label, notes) for one in _even_stretches(run, label, notes)):
+            if len(record.t) >= shortest:
                 logged.append((label, *on_grid(record, label, notes)))
             else:
-                notes.append(f"{label}: left out, as it has only {count(len(record.t), 'sample')}.")
+                scraps[label] += len(record.t)
     rates = sorted((grid.dt, len(record.t)) for _, record, grid in logged)
     middle = np.searchsorted(np.cumsum([size for _, size in rates]), sum(size for _, size in rates) / 2)
     records = []
@@ -45,10 +49,12 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
         if dt:
             check_rate(grid, dt, label)
         for piece in _pieces(record, grid, dt or rates[middle][0], data, label, notes):
-            if len(piece.t) >= (2 if dt else SHORTEST):
+            if len(piece.t) >= shortest:
                 records.append(piece)
             else:
-                notes.append(f"{label}: {count(len(piece.t), 'sample')} from t = {piece.t[0]:.10g} left out: too few.")
+                scraps[label] += len(piece.t)
+    for label, size in scraps.items():
+        notes.append(f"{label}: {count(size, 'sample')} left out, in stretches of fewer than {shortest}.")
     usable = sum(len(record.t) for record in records)
     if usable < (1 if dt else FEWEST):
         raise FlareError(
@@ -62,10 +68,9 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
 
 def on_grid(record: Record, label: str, notes: list[str]) -> tuple[Record, Grid]:
     """The grid of a recording whose time never falls. Samples that were logged twice are dropped."""
-    t, u, x, _ = record
+    t, signal = record.t, _signal(record)
     if t[-1] == t[0]:
         raise FlareError(f"{label}: time stands still at {t[0]:.12g}. Name the right time column, or give the rate.")
-    signal = np.hstack([u[:, :16], x[:, :16]]) if x.ndim == 2 else u
     grid = grid_of(t, signal)
     repeats = np.diff(t) == 0
     if not repeats.any():
@@ -129,6 +134,30 @@ def _ordered(record: Record, label: str, notes: list[str]) -> list[Record]:
     return [part(record, piece) for piece in pieces]
 
 
+def _even_stretches(record: Record, label: str, notes: list[str]) -> list[Record]:
+    """A logger that was paused resumes on a grid of its own, so the stretches between pauses are taken singly."""
+    t, steps = record.t, np.diff(record.t)
+    usual = np.median(steps[steps > 0]) if steps.any() else 0.0
+    cuts = np.flatnonzero(steps > (LONGEST_GAP + 1.5) * usual) + 1
+    stretches = [part(record, slice(*ends)) for ends in pairwise([0, *cuts, len(t)])]
+    long = (one for one in stretches if len(one.t) >= SHORTEST and one.t[-1] > one.t[0])
+    if not len(cuts) or any(grid_of(one.t, _signal(one)).ticks is None for one in long):
+        return [record]
+    _note_gaps([(t[cut - 1], t[cut]) for cut in cuts], label, notes)
+    return stretches
+
+
+def _note_gaps(gaps: list[tuple[float, float]], label: str, notes: list[str]) -> None:
+    if gaps:
+        first = f"from t = {gaps[0][0]:.10g} to {gaps[0][1]:.10g}"
+        notes.append(f"{label}: split at {count(len(gaps), 'long gap')}, {'the first ' * (len(gaps) > 1)}{first}.")
+
+
+def _signal(record: Record) -> np.ndarray:
+    """A few channels, which are enough to tell one sample from the next."""
+    return np.hstack([record.u[:, :16], record.x[:, :16]]) if record.x.ndim == 2 else record.u
+
+
 def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: str, notes: list[str]) -> list[Record]:
     """The stretches of one recording that have no long gap, sampled every `dt`."""
     size = len(record.t)
@@ -151,13 +180,14 @@ def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: st
     first, last = known.argmax(axis=0).max(), size - 1 - known[::-1].argmax(axis=0).max()
     if edges := first + size - 1 - last:
         notes.append(f"{label}: {count(min(edges, size), 'sample')} with missing values left out at the start or end.")
-    spans = []
+    spans, gaps = [], []
     for before, after in sorted({*long_gaps(t, known, own), (last, size)}):
         if first <= min(before, last):
             spans.append(slice(first, min(before, last) + 1))
             if after <= last:
-                notes.append(f"{label}: split at a long gap, from t = {t[before]:.10g} to {t[after]:.10g}.")
+                gaps.append((t[before], t[after]))
         first = max(first, after)
+    _note_gaps(gaps, label, notes)
 
     pieces, cells, rows = [], np.zeros(len(names), int), 0
     for span in spans:
@@ -192,14 +222,14 @@ def _at_rate(t: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray
 def _idle_channels(data: Trajectories) -> list[str]:
     """Notes on channels that are constant or repeat another."""
     seen: dict[int, str] = {}
-    constant, copies = [], []
+    constant, copies, joints = [], [], np.cumsum(data.lengths)[:-1] - 1
     for names, records in ((data.input_names, data.u), (data.response_names, data.x)):
         for name, values in zip(names, np.concatenate(records).T if names else [], strict=True):
-            if values.min() == values.max():
+            if not np.delete(values[1:] != values[:-1], joints).any():
                 constant.append(name)
             elif (first := seen.setdefault(hash(values.tobytes()), name)) != name:
                 copies.append(f"{name} = {first}")
-    found = {"Constant throughout": constant, "Exact copies of another channel": copies}
+    found = {"Constant in each recording": constant, "Exact copies of another channel": copies}
     return [f"{kind}, but kept: {listed(names)}." for kind, names in found.items() if names]
 
 

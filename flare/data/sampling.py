@@ -38,6 +38,8 @@ def in_order(t: np.ndarray, where: Callable[[int], str]) -> tuple[list[np.ndarra
     steps = np.diff(t[order])
     if (steps <= 0.1 * np.median(steps)).sum() <= (np.abs(np.diff(t)) <= 0.1 * np.median(steps)).sum():
         return [order], f"time steps back {count(len(back), 'time')}, so the samples were sorted by time."
+    if back[0] == len(t) - 1:
+        return [index[:-1]], "the last sample was left out, as its time runs backwards."
     raise FlareError(
         f"{where(back[0])}: time runs backwards, from {t[back[0] - 1]:.12g} to {t[back[0]]:.12g}, into times that "
         "were already recorded. Correct the stamps, or tell the recordings apart with a column named 'record'."

@@ -130,8 +130,9 @@ class Trajectories:
             arrays["response_names"] = np.array(self.response_names)
         if self.s is not None:
             arrays["s"] = join(self.s)
+        arrays = {key: join(values) for key, values in (extra or {}).items()} | arrays
         with atomic(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, **{key: join(values) for key, values in (extra or {}).items()}, **arrays)
+            np.savez(file, **arrays)
 
     def _check(self) -> None:
         if not len(self.x) or not 1 <= len(self.shape) <= 3 or 0 in self.shape:

@@ -4,6 +4,7 @@ import csv
 import os
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,13 +67,15 @@ def write_video(path: str | Path, frames: np.ndarray | list[np.ndarray], fps: fl
     else:  # Every player shows yuv420p, but it needs even sides.
         codec, pixels = "libx264", "yuv444p" if height % 2 or width % 2 else "yuv420p"
     rate = Fraction(fps).limit_denominator(10_000)
-    with atomic(path) as temporary, av.open(str(temporary.absolute()), "w") as container:
-        stream = container.add_stream(codec, rate, {"crf": "10"} if suffix == ".mp4" else {})
-        stream.height, stream.width, stream.pix_fmt = height, width, pixels  # type: ignore[attr-defined]
+    # An MP4's edit list counts in milliseconds, and would drop the last frame of a high-speed video.
+    muxer, encoder = ({"use_editlist": "0"}, {"crf": "10", "bf": "0"}) if suffix == ".mp4" else ({}, {})
+    with atomic(path) as temporary, av.open(str(temporary.absolute()), "w", container_options=muxer) as container:
+        stream: Any = container.add_stream(codec, rate, encoder)
+        stream.height, stream.width, stream.pix_fmt = height, width, pixels
         for frame in frames:
             levels = np.round(255 * np.clip(np.nan_to_num(frame), 0, 1)).astype(np.uint8)
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(levels, "rgb24" if colour else "gray")))  # type: ignore[attr-defined]
-        container.mux(stream.encode())  # type: ignore[attr-defined]
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(levels, "rgb24" if colour else "gray")))
+        container.mux(stream.encode())
 
 
 def _write_table(path: str | Path, data: Trajectories, extra: dict[str, list[np.ndarray]], delimiter: str) -> None:
@@ -82,7 +85,7 @@ def _write_table(path: str | Path, data: Trajectories, extra: dict[str, list[np.
     names = [f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name for name in names]
     encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"  # Excel needs the mark.
     with atomic(path) as temporary, temporary.open("w", encoding=encoding, newline="") as file:
-        quoting = csv.QUOTE_ALL if any(set(name) & set(",;\t") for name in names) else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_ALL if any(set(name) & set(",;\t") for name in names) else csv.QUOTE_MINIMAL
         header = csv.writer(file, delimiter=delimiter, lineterminator="\n", quoting=quoting)
         header.writerow(["record"] * numbered + ["t", *names])
         for index, (t, u, x, _) in enumerate(data):

@@ -85,6 +85,13 @@ def test_long_gaps_split_and_ends_are_trimmed():
     assert np.isnan(data.u[0][400])
 
 
+def test_a_paused_logger_is_not_resampled():
+    data = logged(T + 50.0043 * (T >= 3))
+    cleaned = clean(data).data
+    assert cleaned.lengths == [300, 300]
+    np.testing.assert_array_equal(np.concatenate(cleaned.x), data.x[0])
+
+
 def test_a_slower_channel_is_no_gap():
     data = logged(T)
     data.u[0][np.arange(600) % 10 > 0] = np.nan
@@ -111,7 +118,10 @@ def test_a_lost_frame_is_blended():
 def test_idle_channels_are_kept_and_noted():
     data, notes = clean(Trajectories(T, np.ones(600), np.column_stack([T, T])))
     assert data.shape == (2,)
-    assert notes == ["Constant throughout, but kept: 'u1'.", "Exact copies of another channel, but kept: 'x2 = x1'."]
+    assert notes == [
+        "Constant in each recording, but kept: 'u1'.",
+        "Exact copies of another channel, but kept: 'x2 = x1'.",
+    ]
 
 
 @pytest.mark.parametrize(

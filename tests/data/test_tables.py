@@ -58,6 +58,8 @@ SPELLINGS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "repeated header": "".join([*LINES[:20], LINES[0], *LINES[20:]]),
     "footer": CLEAN + "Total,12,3\nEnd of data\n",
+    "cut off in the last stamp": CLEAN + "1",
+    "units in words": f"clock,u,y\nseconds,newton,metre\n{BODY}",
     "index": FRAME.to_csv(),
     "counter named record": FRAME.assign(RECORD=range(7, 55)).to_csv(index=False),
     "text column": FRAME.assign(state="run 1 of 2\0").to_csv(index=False),
@@ -137,13 +139,23 @@ def test_patterns_ignore_case_and_never_take_the_time(load):
     table = pd.DataFrame({"time": T, "Torque [Nm]": U, "T": Y, "spare": -Y})
     check(load(table, inputs=["TOR*"], responses=["t*"]))
     check(load(table, inputs="torque", responses=["T"]))
-    with pytest.raises(FlareError, match="no column 'sparre'. Did you mean 'spare'"):
+    with pytest.raises(FlareError, match=r"no column 'sparre'. Did you mean 'spare'"):
         load(table, inputs=["sparre"])
 
 
 def test_a_temperature_and_a_ramp_are_not_the_time(load):
     reading = load(pd.DataFrame({"u": T, "T": 30 - 10 * np.exp(-T / 9)}), rate=4)
     assert (reading.data.input_names, reading.data.response_names, reading.data.dt) == (["u"], ["T"], 0.25)
+
+
+def test_a_slow_rise_is_not_the_time(load):
+    table = pd.DataFrame({"level": (25 - 5 * np.exp(-np.arange(1000) / 4000)).round(4), "valve": 1.0})
+    assert load(table).data.response_names == ["level", "valve"]
+
+
+def test_one_column_with_decimal_commas_and_a_hole(load):
+    text = pd.DataFrame({"y": np.where(T == 2, np.nan, T)}).to_csv(index=False, sep=";", decimal=",")
+    np.testing.assert_allclose(load(text).data.x[0][:, 0], T)
 
 
 def test_description_says_what_was_assumed(load):
@@ -155,6 +167,7 @@ def test_description_says_what_was_assumed(load):
 def test_rate_that_contradicts_the_stamps(load):
     with pytest.raises(FlareError, match="gives 8 Hz, but the rate was given as 100"):
         load(CLEAN, rate=100)
+    check(load(FRAME.assign(t=range(48)), rate=8))
     check(load(CLEAN, rate=100, time="none"), 0.01)
 
 
@@ -211,7 +224,7 @@ def test_workbook_and_parquet(tmp_path):
 def test_sizes_are_refused_before_reading(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(1 << 30)
-    with pytest.raises(FlareError, match="holds 1 GB, and the limit .* is 0.5 GB"):
+    with pytest.raises(FlareError, match=r"holds 1 GB, and the limit .* is 0.5 GB"):
         read(tmp_path / "big.csv")
     monkeypatch.setattr("flare.data.readers.sheets.LARGEST_TABLE", 10**5)
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
@@ -229,7 +242,7 @@ def test_folders(tmp_path):
     assert reading.data.lengths == [48, 40]
     np.testing.assert_array_equal(reading.data.x[1][:, 0], Y[:40])
     assert "paper.pdf" in describe(reading)
-    with pytest.raises(FlareError, match="no file .*run3.csv. Did you mean 'run2.csv'"):
+    with pytest.raises(FlareError, match=r"no file .*run3.csv. Did you mean 'run2.csv'"):
         read(tmp_path / "run3.csv")
 
 

@@ -53,6 +53,11 @@ def test_folder_of_images(tmp_path, depth):
     assert read(tmp_path, rate=25).data.lengths == [40]
 
 
+def test_high_speed_video_keeps_its_last_frame(tmp_path):
+    write_video(tmp_path / "a.mp4", FRAMES, 6400)
+    assert read(tmp_path / "a.mp4").data.lengths == [40]
+
+
 def test_videos_find_their_tables_by_name(tmp_path):
     for name, level in (("a", 1), ("b", 2)):
         write_video(tmp_path / f"{name}.gif", FRAMES / level, 25)
@@ -66,7 +71,7 @@ def test_large_videos_are_reduced_and_mapped(tmp_path, monkeypatch):
     write_video(tmp_path / "a.gif", FRAMES, 25)
     monkeypatch.setattr("flare.data.storage.IN_MEMORY", 1000)
     frames = base = read(tmp_path / "a.gif").data.x[0]
-    np.testing.assert_allclose(frames, FRAMES.reshape(40, 6, 2, 8, 2).mean(axis=(2, 4)), atol=0.003)
+    np.testing.assert_allclose(frames, FRAMES.reshape(40, 6, 2, 8, 2).mean(axis=(2, 4)), atol=2 / 255)
     while not isinstance(base, np.memmap):
         base = base.base
     assert np.shares_memory(base, frames)

@@ -52,7 +52,7 @@ def _check_gaps(t: np.ndarray, values: np.ndarray, names: tuple[str, ...], dt: f
     """A forecast cannot be split, so a long gap is an error."""
     known = complete(values)
     if not known.any(axis=0).all():
-        empty = [name for name, some in zip(names, known.any(axis=0), strict=True) if not some]
+        empty = [name for name, column in zip(names, known.T, strict=True) if not column.any()]
         raise FlareError(f"{label} has no values of {listed(empty)}, which the forecast needs.")
     first, last = known.argmax(axis=0).max(initial=0), len(t) - 1 - known[::-1].argmax(axis=0).max(initial=0)
     edges = [(a, b) for a, b in ((0, first), (last, len(t) - 1)) if b - a > LONGEST_GAP]

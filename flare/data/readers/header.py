@@ -24,7 +24,8 @@ _VALUE = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-1%]?|°.*|(sec|seconds?|min|h|deg|degC|rad|rpm|bar|psi|volts?|counts?|in|lbf?)(/.*)?"
+    r"[(\[].*[)\]]|[-1%]?|°.*|(?i:(sec|min|h|deg ?[cf]?|rad|rpm|m?bar|psi|in|lbf?|celsius|kelvin|hertz)(/.*)?)"
+    r"|(?i:(micro|milli|centi|kilo)?(second|met(er|re)|newton|volt|amp(ere)?|watt|pascal|degree|radian|count)s?)"
     r"|[nuµμmckM]?(s|m|g|N|V|A|W|K|C|Pa|Hz|Nm|J|l|L)([/*·^²].*)?"
 )
 
@@ -70,7 +71,7 @@ def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False) -> T
     numbers: list[int] = []
     body = _body(origin, chain(head[start:], rows), start, head[:start], width, aligned, numbers)
     chunks = []
-    while chunk := list(islice(body, 1 + 1_000_000 // width)):
+    while chunk := list(islice(body, max(200, 10_000 // width))):
         cells = islice(zip_longest(*chunk, [""] * width, fillvalue=""), width)
         chunks.append([pa.array(column[:-1], pa.string()) for column in cells])
     columns = []
@@ -106,7 +107,7 @@ def _first_data(origin: str, rows: list[list[str]]) -> tuple[int, list[int]]:
     values, words = (grid > 0).sum(axis=1), (grid < 0).sum(axis=1)
     sound = (grid[:, 0] >= 0) & (values > 0)
     for at in np.flatnonzero(sound & (values > words)):
-        index, row = filled[at]
+        row = filled[at][1]
         counting = [cell.strip() for cell in row if cell.strip()]
         if at == 0 and len(counting) > 1 and counting == [str(number) for number in range(len(counting))]:
             following = "".join(filled[1][1]) if len(filled) > 1 else ""
@@ -116,8 +117,7 @@ def _first_data(origin: str, rows: list[list[str]]) -> tuple[int, list[int]]:
             # A fault in the very first time stamp must not turn that row into the names.
             faulty = at > 1 and values[at - 1] > words[at - 1] and words[at - 2] == len(numeric)
             return filled[at - faulty][0], numeric.tolist()
-    at = int(np.argmax(values == values.max()))
-    return filled[at][0], numeric.tolist()
+    return filled[int(values.argmax())][0], numeric.tolist()
 
 
 def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list[str]]:
@@ -126,7 +126,7 @@ def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list
     def rank(index: int) -> tuple[bool, bool, bool, int]:
         cells = [cell.strip() for cell in rows[index]]
         timed = any(TIME.fullmatch(without_unit(cell)[0]) for cell in cells) and not any(map(is_value, cells))
-        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
         return (
             index >= candidates[-1] - 3 and timed and not units,
             not units,
@@ -167,7 +167,8 @@ def _body(
     skipped = {tuple(row) for row in above}
     short = 0
     for number, row in enumerate(rows, start + 1):
-        if isinstance(row, Comment) or not (used := _used(row)) or tuple(row) in skipped:
+        used = _used(row) or int(width == len(row) == 1)  # A lone "" is a missing value, not an empty row.
+        if isinstance(row, Comment) or not used or tuple(row) in skipped:
             continue
         if used > width and any(map(is_value, row[width:])) and any(map(is_value, row[:1] + row[width - 1 : width])):
             raise FlareError(

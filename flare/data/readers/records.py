@@ -27,6 +27,8 @@ def records_of(table: Table, roles: Roles, options: Options, dt: float | None) -
         if not rate and table.frame_times is None:
             assumed = f"the rate of {1 / dt:.6g} Hz was assumed" if dt else "time is counted in samples"
             table.notes.append(f"{table.origin}: no time column, so {assumed}. Give --time or --rate to change that.")
+        if skipped := (np.diff(table.rows) > 1).sum():
+            table.notes.append(f"{table.origin}: empty rows in {count(skipped, 'place')} were not counted as samples.")
         step = 1 / rate if rate else dt or 1.0
     pieces = list(_pieces(table, roles, t))
     if not pieces:
@@ -69,6 +71,8 @@ def _times(table: Table, roles: Roles, options: Options) -> np.ndarray | None:
     except FlareError:  # The other columns may show which sign is the decimal mark.
         others = [*roles.inputs, *([] if options.history else roles.responses)]
         t = numbers(table, [(one, rows) for one in (column, *others)], options.decimal)[0]
+    if options.rate and table.frames is None and len(t) > 1 and np.nanmedian(np.diff(t)) == 1:  # Sample numbers.
+        return padded(t / options.rate, len(table.rows))
     return padded(in_seconds(table, column, t.astype(float)), len(table.rows))
 
 

@@ -36,17 +36,17 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
     roles, rest = _frame(table, options, named)
     _check_wide(table, roles, rest)
     meant = set(_select(table, table.columns, [pattern for pattern in patterns if pattern != "*"]))
-    left_out = defaultdict(list)
-    usable = []
+    kinds: dict[str, list[Column]] = defaultdict(list)
     for column in rest:
         kind = "numbers" if column in named else holds(column)
         if kind == "numbers" and not column.role and column not in meant and not _is_input(column):
             clock = _is_clock(table, column) and (_start(table, column) < 0).sum() < 5
             kind = "times" if clock else "row numbers" if _counts(table, column) else kind
-        (usable if kind == "numbers" else left_out[kind]).append(column)
-    for kind, columns in left_out.items():
+        kinds[kind].append(column)
+    usable = dict.fromkeys(kinds.pop("numbers", []))
+    for kind, columns in kinds.items():
         table.notes.append(f"Left out, for holding {kind}: {listed([column.name for column in columns])}.")
-    roles.inputs, roles.responses = (list(filter(set(usable).__contains__, some)) for some in chosen)
+    roles.inputs, roles.responses = ([column for column in some if column in usable] for some in chosen)
     if inputs and not roles.inputs:
         raise FlareError(f"{table.origin}: the columns that match {listed(inputs)} hold no numbers that can be inputs.")
     if inputs is None:
@@ -217,9 +217,9 @@ def _frame(table: Table, options: Options, channels: set[Column]) -> tuple[Roles
     return roles, rest
 
 
-def _start(table: Table, column: Column) -> np.ndarray:
+def _start(table: Table, column: Column, samples: int = 200) -> np.ndarray:
     """The steps between the first values of a column; none if they are not numbers."""
-    rows = np.arange(min(len(table.rows), 200))
+    rows = np.arange(min(len(table.rows), samples))
     for decimal in (None, ","):
         try:
             (values,) = numbers(Table("", [], table.rows), [(column, rows)], decimal)
@@ -237,11 +237,14 @@ def _counts(table: Table, column: Column) -> bool:
 
 def _ticks(table: Table, column: Column) -> bool:
     """Whether a column rises as only a clock does."""
-    steps = _start(table, column)
-    if len(table.columns) < 2 - (table.frames is not None) or len(steps) < 3 or (usual := np.median(steps)) <= 0:
+    steps = _start(table, column, 2000)
+    if len(table.columns) < 2 - (table.frames is not None) or len(steps) < 4 or (usual := np.median(steps)) <= 0:
         return False
-    smooth = np.abs(np.diff(steps)).mean() < 0.05 * np.ptp(steps) > 0.001 * usual  # A slow signal, with no jitter.
-    return bool((np.abs(steps / usual - 1) < 0.6).mean() > 0.9 and not (smooth and len(np.unique(steps.round(9))) > 9))
+    regular = steps[np.abs(steps / usual - 1) < 0.6]
+    if len(regular) <= 0.9 * len(steps):
+        return False
+    early, late = np.array_split(regular, 2)  # A slow signal bends, by more than jitter explains.
+    return bool(abs(early.mean() - late.mean()) <= 0.001 * usual + 4 * np.diff(regular).std() / np.sqrt(len(regular)))
 
 
 def _is_clock(table: Table, column: Column) -> bool:

@@ -87,6 +87,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
+    name, *cells = [line.strip('" \n') for line in lines] or [""]
+    if "," not in name and not is_value(name) and all(is_value(cell) or is_missing(cell) for cell in cells):
+        return ";"  # One column, in which any comma is part of a number.
     marks = [mark for mark in "\t;|," if usual(mark) and (mark != decimal or '"' in lines[-1])]
     lines = lines[:20] + lines[20:][-20:]
     best = max(marks, key=score, default=" ")

@@ -97,7 +97,7 @@ def _loose(origin: str, arrays: Variables, options: Options, unread: list[str]) 
     clocks = [name for name in arrays if name == options.time or TIME.fullmatch(name)]
     lengths = [max(values.shape) for values in arrays.values()]
     samples = max(arrays[clocks[0]].shape if clocks else lengths)
-    columns = []
+    columns: list[Column] = []
     for name, values in arrays.items():
         short = values.ndim <= 2 and options.history and options.history <= len(values) < samples
         if values.ndim > 2 or (samples not in values.shape and not short):
@@ -149,10 +149,10 @@ def _layout(origin: str, variables: Variables, options: Options) -> list[Table]:
         if set(found) == {"x"} and found["x"].ndim > 2:
             notes.append(f"{origin}: shape {found['x'].shape} was read as {len(records['x'])} x {samples} samples.")
     many = len(records["x"])
-    for key, values in records.items():
-        if len(values) != many and (len(values) > 1 or key != "t"):
-            raise FlareError(f"{origin}: x holds {many} recordings but {key} holds {len(values)}. Give one of each.")
-        records[key] = list(values) * (many // len(values))
+    for key, parts in records.items():
+        if len(parts) != many and (len(parts) > 1 or key != "t"):
+            raise FlareError(f"{origin}: x holds {many} recordings but {key} holds {len(parts)}. Give one of each.")
+        records[key] = list(parts) * (many // len(parts))
     sizes = [max(len(values[index]) for values in records.values()) for index in range(many)]
     video = records["x"][0].ndim > 2
     tables = []

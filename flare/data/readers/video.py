@@ -53,9 +53,8 @@ def read_images(paths: list[Path], options: Options) -> Table:
     def images() -> Iterator[np.ndarray]:
         for path in paths:
             try:
-                with iio.imopen(path, "r", plugin="pillow") as file:
-                    deep = file.metadata()["mode"].startswith(("I", "F"))
-                    yield file.read(index=0, mode=None if deep else "RGB", rotate=True)
+                deep = iio.immeta(path, plugin="pillow")["mode"].startswith(("I", "F"))
+                yield iio.imread(path, plugin="pillow", index=0, mode=None if deep else "RGB", rotate=True)
             except OSError as error:
                 raise FlareError(f"{path} cannot be read as an image: {error}") from None
 
@@ -78,7 +77,7 @@ def _table(origin: str, images: Iterable[np.ndarray], total: int, options: Optio
     for stored, image in enumerate(islice(images, wanted), 1):
         if stored == 1:
             native, size = image.shape[:2], _size(image.shape[:2], options)
-            check_size(origin, 12 * wanted * np.prod(size), LARGEST_ARRAYS)
+            check_size(origin, 12 * wanted * size[0] * size[1], LARGEST_ARRAYS)
             frames = allocate((wanted, *size, 3))
         if image.shape[:2] != native:
             raise FlareError(f"{origin}: frame {stored} has shape {image.shape[:2]}, but the first has {native}.")
