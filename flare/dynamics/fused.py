@@ -1,5 +1,6 @@
 """Batches of NumPy arrays and tensors in and out of the fused kernel."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,19 @@ import torch
 from torch import Tensor
 
 from flare.dynamics import kernel
-from flare.dynamics.lanes import LANES
+from flare.dynamics.lanes import LANES, empty, to_blocks
 from flare.dynamics.program import Program
 
 
 def _to_blocks(array: np.ndarray) -> np.ndarray:
-    """(batch, ...) -> (blocks, ..., LANES). The last trajectory fills the spare lanes."""
-    blocks = -(-len(array) // LANES)
-    if len(array) % LANES:
-        array = array[np.minimum(np.arange(blocks * LANES), len(array) - 1)]
-    lanes_last = (0, *range(2, array.ndim + 1), 1)
-    return np.array(array.reshape(blocks, LANES, *array.shape[1:]).transpose(lanes_last), np.float64, order="C")
+    """(batch, ...) -> (blocks, ..., LANES)."""
+    flat = np.require(array, np.float64, "CW").reshape(len(array), math.prod(array.shape[1:]))
+    blocks = to_blocks(flat)
+    return blocks.reshape(len(blocks), *array.shape[1:], LANES)
+
+
+def _empty(*shape: int) -> np.ndarray:
+    return empty(math.prod(shape)).reshape(*shape, LANES)
 
 
 def _from_blocks(array: np.ndarray, batch: int) -> np.ndarray:
@@ -40,7 +43,9 @@ class Plan:
         self.fixed = d * (order - 1)
         counts = np.concatenate([[0], np.ones(self.fixed, np.int64), mask.sum(0)])
         sources = np.concatenate([np.arange(d, d * order), program.outputs[position]])
-        self.system = (program.operations, program.values, np.cumsum(counts), sources)
+        operations, starts, sources = (one.astype(np.uint32) for one in (program.operations, counts.cumsum(), sources))
+        self.system = (operations, program.values, starts, sources)
+        self.sizes = (d * order, len(variables) - d * order, len(self.rows))
 
 
 class Pass:
@@ -57,35 +62,44 @@ class Pass:
         keep: bool,
     ) -> None:
         """`values` is (active,) or (batch, active). With `keep`, derivatives can be asked for afterwards."""
-        self.plan, (self.batch, n), steps = plan, state.shape, pieces.shape[1]
-        weights = np.ones((self.batch, plan.fixed + values.shape[-1]))
+        self.plan, self.batch, steps, (n, inputs, active) = plan, len(state), pieces.shape[1], plan.sizes
+        shapes = (state.shape, pieces.shape, values.shape[-1])
+        if shapes != (needed := ((self.batch, n), (self.batch, steps, 4, inputs), active)):
+            raise ValueError(f"The state, the pieces and the values have the shapes {shapes}, not {needed}.")
+        weights = np.ones((self.batch, plan.fixed + active))
         weights[:, plan.fixed :] = values
         self._blocks = [
-            (plan.system, block_weights, block_pieces, float(dt), substeps)
+            (plan.system, block_weights, block_pieces, float(dt), int(substeps))
             for block_weights, block_pieces in zip(_to_blocks(weights), _to_blocks(pieces), strict=True)
         ]
-        path = np.empty((len(self._blocks), steps + 1, n, LANES))
+        path = _empty(len(self._blocks), steps + 1, n)
         path[:, 0] = _to_blocks(state)
-        self._stages = np.empty((len(self._blocks), 4 * substeps * steps * keep, n, LANES))
-        for block, block_path, stages in zip(self._blocks, path, self._stages, strict=True):
-            kernel.forward(*block, block_path, stages)
-        self.path = _from_blocks(path, self.batch)
+        self._stages = _empty(len(self._blocks), 4 * substeps * steps * keep, n)
+        for arguments in zip(self._blocks, path, self._stages, strict=True):
+            kernel.forward(*arguments)
+        self.path, self._kept = _from_blocks(path, self.batch), keep
 
-    def gradients(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Gradients of the state, the values and the pieces of each trajectory, from that of `path`."""
-        results = [
-            kernel.backward(*block, stages, block_seeds)
-            for block, stages, block_seeds in zip(self._blocks, self._stages, _to_blocks(seeds), strict=True)
-        ]
-        state, weights, pieces = (_from_blocks(np.array(part), self.batch) for part in zip(*results, strict=True))
-        return state, weights[:, self.plan.fixed :], pieces
+    def gradients(self, seeds: np.ndarray, of_input: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gradients of the state, the values and the pieces of each trajectory, from that of `path`.
+
+        Without `of_input`, that of the pieces is empty.
+        """
+        assert self._kept
+        assert seeds.shape == self.path.shape
+        (n, inputs, active), steps = self.plan.sizes, (seeds.shape[1] - 1) * of_input
+        results = [_empty(len(self._blocks), size) for size in (n, self.plan.fixed + active, steps * 4 * inputs)]
+        for arguments in zip(self._blocks, self._stages, _to_blocks(seeds), *results, strict=True):
+            kernel.backward(*arguments)
+        state, weights, pieces = (_from_blocks(result, self.batch) for result in results)
+        return state, weights[:, self.plan.fixed :], pieces.reshape(self.batch, steps, 4, inputs)
 
     def tangents(self, stride: int) -> np.ndarray:
         """Derivatives (batch, samples, d, active + n) of every `stride`-th position by the values and the state."""
+        assert self._kept
         _, samples, n = self.path[:, ::stride].shape
         out = np.empty((self.batch, samples, self.plan.dimension, len(self.plan.rows) + n))
         for index, (block, stages) in enumerate(zip(self._blocks, self._stages, strict=True)):
-            kernel.tangents(*block, stages, stride, out[index * LANES : (index + 1) * LANES])
+            kernel.tangents(block, stages, stride, out[index * LANES : (index + 1) * LANES])
         return out
 
 
@@ -123,9 +137,10 @@ class FusedRollout(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seeds: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        state, values, pieces = ctx.run.gradients(seeds.numpy(force=True))
+        state, values, pieces = ctx.run.gradients(seeds.numpy(force=True), ctx.needs_input_grad[2])
         if ctx.blown.any():
             state[ctx.blown], values[ctx.blown], pieces[ctx.blown] = 0.0, 0.0, 0.0
         coefficients = np.zeros(ctx.shape)
         coefficients[..., ctx.run.plan.columns, ctx.run.plan.rows] = values if len(ctx.shape) == 3 else values.sum(0)
-        return (*(torch.from_numpy(part).to(seeds.device) for part in (state, coefficients, pieces)), *[None] * 4)
+        parts = zip((state, coefficients, pieces), ctx.needs_input_grad, strict=False)
+        return (*(torch.from_numpy(part).to(seeds.device) if needed else None for part, needed in parts), *[None] * 4)

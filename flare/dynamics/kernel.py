@@ -4,7 +4,9 @@ Every function works on one block of `LANES` trajectories, which are the last ax
 
 A `system` is `(operations, values, starts, sources)`: the program, and a sparse matrix in CSR form. The rate of state
 `i` is the sum, over the entries `e` from `starts[i]` to `starts[i + 1]`, of `weights[e]` times register `sources[e]`.
-`pieces` (steps, 4, inputs) is the input over each sampling interval: a cubic in the elapsed fraction, lowest power first.
+A `block` is `(system, weights, pieces, dt, substeps)`, where `pieces` (steps, 4, inputs) is the input over each
+sampling interval: a cubic in the elapsed fraction, lowest power first. Indices are unsigned, which spares Numba's test
+for negative ones, and none is checked.
 """
 
 import math
@@ -12,11 +14,12 @@ import math
 import numpy as np
 from numba import njit
 
-from flare.dynamics.lanes import LANES, load, splat, store
+from flare.dynamics.lanes import LANES, empty, load, splat, store
 from flare.dynamics.program import ABS, ADD, CONSTANT, COS, EXP, MULTIPLY, POWER, SIGN, SIN, TANH
 
 Array = np.ndarray
 System = tuple[Array, Array, Array, Array]
+Block = tuple[System, Array, Array, float, int]
 
 _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)
 _SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -71,32 +74,15 @@ def _evaluate(system: System, pieces: Array, step: int, fraction: float, registe
 
 
 @_helper
-def _combine(system: System, weights: Array, registers: Array, rates: Array) -> None:
-    _, _, starts, sources = system
-    for i in range(len(starts) - 1):
-        rate = splat(0.0)
-        for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            rate = rate + load(weights, entry) * load(registers, sources[entry])
-        store(rates, i, rate)
-
-
-@_helper
-def _advance(stage: int, h: float, rates: Array, work: Array, first: int) -> None:
-    """Finish a stage. From row `first`, `work` holds the step's start, its running end and the stage's state."""
-    n = len(rates)
-    for i in range(n):
-        start, rate = load(work, first + i), load(rates, i)
-        end = load(work, first + n + i) + splat(h * _SHARES[stage]) * rate
-        store(work, first + n + i, end)
-        if stage == 3:
-            store(work, first + i, end)
-        store(work, first + 2 * n + i, end if stage == 3 else start + splat(h * _NODES[stage + 1]) * rate)
-
-
-@_helper
 def _copy(source: Array, first: int, target: Array, to: int, rows: int) -> None:
     for i in range(rows):
         store(target, to + i, load(source, first + i))
+
+
+@_helper
+def _clear(array: Array) -> None:
+    for row in range(len(array)):
+        store(array, row, splat(0.0))
 
 
 @_helper
@@ -105,36 +91,57 @@ def _add(array: Array, row: int, value: float) -> None:
 
 
 @_compiled
-def _registers(system: System, pieces: Array) -> Array:
-    return np.zeros((len(system[2]) - 1 + pieces.shape[2] + len(system[0]), LANES))
+def _zeros(rows: int) -> Array:
+    array = empty(rows)
+    _clear(array)
+    return array
 
 
 @_compiled
-def forward(
-    system: System, weights: Array, pieces: Array, dt: float, substeps: int, path: Array, stages: Array
-) -> None:
+def _scratch(system: System, pieces: Array) -> tuple[Array, Array, Array, Array]:
+    """The registers, the slopes of functions, the adjoints of the registers, and a vector of rates."""
+    n = len(system[2]) - 1
+    rows = n + pieces.shape[2] + len(system[0])
+    return _zeros(rows), _zeros(rows), _zeros(rows), _zeros(n)
+
+
+@_compiled
+def forward(block: Block, path: Array, stages: Array) -> None:
     """Fill `path` (steps + 1, n) from its first row and, unless it is empty, `stages` with each stage's state."""
-    n = path.shape[1]
-    registers, slopes = _registers(system, pieces), _registers(system, pieces)
-    rates, work = np.empty((n, LANES)), np.empty((3 * n, LANES))
-    for part in range(3):
-        _copy(path, 0, work, part * n, n)
+    system, weights, pieces, dt, substeps = block
+    _, _, starts, sources = system
+    n, h = path.shape[1], dt / substeps
+    registers, slopes, _, rates = _scratch(system, pieces)
+    start, end = empty(n), empty(n)
+    for array in (start, end, registers):
+        _copy(path, 0, array, 0, n)
     for step in range(len(pieces)):
         for index in range(4 * substeps):
             stage = index & 3
-            _copy(work, 2 * n, registers, 0, n)
             if len(stages):
-                _copy(work, 2 * n, stages, (4 * substeps * step + index) * n, n)
+                _copy(registers, 0, stages, (4 * substeps * step + index) * n, n)
             _evaluate(system, pieces, step, ((index >> 2) + _NODES[stage]) / substeps, registers, slopes)
-            _combine(system, weights, registers, rates)
-            _advance(stage, dt / substeps, rates, work, 0)
-        _copy(work, 0, path, (step + 1) * n, n)
+            for i in range(n):
+                # Two running sums take turns, so that an addition need not wait for the one before.
+                even = odd = splat(0.0)
+                for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    even, odd = odd, even + load(weights, entry) * load(registers, sources[entry])
+                store(rates, i, even + odd)
+            for i in range(n):
+                _add(end, i, splat(h * _SHARES[stage]) * load(rates, i))
+                if stage == 3:
+                    store(start, i, load(end, i))
+                    store(registers, i, load(end, i))
+                else:
+                    store(registers, i, load(start, i) + splat(h * _NODES[stage + 1]) * load(rates, i))
+        _copy(end, 0, path, (step + 1) * n, n)
 
 
 @_helper
 def _pull_back(operations: Array, registers: Array, slopes: Array, adjoints: Array) -> None:
     first = len(registers) - len(operations)
-    for k in range(len(operations) - 1, -1, -1):
+    for back in range(len(operations)):
+        k = np.uint32(len(operations) - 1 - back)
         code, left, right, adjoint = operations[k, 0], operations[k, 1], operations[k, 2], load(adjoints, first + k)
         if code == MULTIPLY:
             _add(adjoints, left, adjoint * load(registers, right))
@@ -146,92 +153,95 @@ def _pull_back(operations: Array, registers: Array, slopes: Array, adjoints: Arr
             _add(adjoints, left, adjoint * load(slopes, k))
 
 
-@_compiled
-def backward(
-    system: System, weights: Array, pieces: Array, dt: float, substeps: int, stages: Array, seeds: Array
-) -> tuple[Array, Array, Array]:
-    """Gradients of the initial state, `weights` and `pieces`, from `seeds`, the gradient of the path."""
+@_helper
+def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients: tuple) -> None:
+    """Carry several adjoints from the end of a sampling interval to its start.
+
+    `gradients` is `(of_state, of_end, of_stage, of_weights, of_pieces)`. The first four hold one adjoint after another;
+    the second and third are working space. `of_pieces` gets the sum over the adjoints, unless it is empty.
+    """
+    system, weights, pieces, dt, substeps = block
     operations, _, starts, sources = system
-    n, inputs, h = seeds.shape[1], pieces.shape[2], dt / substeps
-    registers, slopes, adjoints = _registers(system, pieces), _registers(system, pieces), _registers(system, pieces)
-    of_weights, of_pieces = np.zeros_like(weights), np.zeros_like(pieces)
-    of_state, of_end, of_rates = seeds[-1].copy(), np.zeros((n, LANES)), np.zeros((n, LANES))
-    for step in range(len(pieces) - 1, -1, -1):
-        for index in range(4 * substeps - 1, -1, -1):
-            stage = index & 3
-            fraction = ((index >> 2) + _NODES[stage]) / substeps
-            if stage == 3:
-                _copy(of_state, 0, of_end, 0, n)
+    registers, slopes, adjoints, _ = scratch
+    of_state, of_end, of_stage, of_weights, of_pieces = gradients
+    n, inputs, h = len(starts) - 1, pieces.shape[2], dt / substeps
+    for index in range(4 * substeps - 1, -1, -1):
+        stage = index & 3
+        fraction = ((index >> 2) + _NODES[stage]) / substeps
+        share, node = splat(h * _SHARES[stage]), splat(h * _NODES[stage + 1])
+        if stage == 3:
+            _copy(of_state, 0, of_end, 0, len(of_state))
+        _copy(stages, (4 * substeps * step + index) * n, registers, 0, n)
+        _evaluate(system, pieces, step, fraction, registers, slopes)
+        for which in range(len(of_state) // n):
+            _clear(adjoints)
             for i in range(n):
-                through_next = splat(h * _NODES[stage + 1]) * load(adjoints, i)
-                store(of_rates, i, splat(h * _SHARES[stage]) * load(of_end, i) + through_next)
-            for row in range(len(adjoints)):
-                store(adjoints, row, splat(0.0))
-            _copy(stages, (4 * substeps * step + index) * n, registers, 0, n)
-            _evaluate(system, pieces, step, fraction, registers, slopes)
-            for i in range(n):
-                adjoint = load(of_rates, i)
-                for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                    source = sources[entry]
-                    _add(of_weights, entry, adjoint * load(registers, source))
-                    _add(adjoints, source, adjoint * load(weights, entry))
+                of_rate = share * load(of_end, which * n + i) + node * load(of_stage, which * n + i)
+                for entry in range(np.int64(starts[i]), np.int64(starts[i + 1])):
+                    source = sources[np.uint64(entry)]
+                    _add(of_weights, which * len(sources) + entry, of_rate * load(registers, source))
+                    _add(adjoints, source, of_rate * load(weights, entry))
             _pull_back(operations, registers, slopes, adjoints)
             for i in range(n):
-                _add(of_state, i, load(adjoints, i))
-            for j in range(inputs):
+                store(of_stage, which * n + i, load(adjoints, i))
+                _add(of_state, which * n + i, load(adjoints, i))
+            for j in range(inputs if len(of_pieces) else 0):
                 adjoint = load(adjoints, n + j)
                 for power in range(4):
                     _add(of_pieces, (4 * step + power) * inputs + j, adjoint)
                     adjoint = adjoint * splat(fraction)
-        for i in range(n):
-            _add(of_state, i, load(seeds, step * n + i))
-    return of_state, of_weights, of_pieces
-
-
-@_helper
-def _push_forward(operations: Array, registers: Array, slopes: Array, tangent: Array) -> None:
-    first = len(registers) - len(operations)
-    for k in range(len(operations)):
-        code, left, right = operations[k, 0], operations[k, 1], operations[k, 2]
-        if code == MULTIPLY:
-            value = load(tangent, left) * load(registers, right) + load(registers, left) * load(tangent, right)
-            store(tangent, first + k, value)
-        elif code == ADD:
-            store(tangent, first + k, load(tangent, left) + load(tangent, right))
-        elif code != CONSTANT:
-            store(tangent, first + k, load(tangent, left) * load(slopes, k))
 
 
 @_compiled
-def tangents(
-    system: System, weights: Array, pieces: Array, dt: float, substeps: int, stages: Array, stride: int, out: Array
-) -> None:
-    """Fill `out` (trajectories, samples, d, directions) with derivatives of the first d states at every `stride`-th step.
+def backward(block: Block, stages: Array, seeds: Array, of_state: Array, of_weights: Array, of_pieces: Array) -> None:
+    """Fill the gradients of the initial state, the weights and, unless that is empty, the pieces.
 
-    The directions are the last entries of `weights`, then the initial state.
+    `seeds` (steps + 1, n) is the gradient of the path.
     """
-    operations, _, starts, sources = system
-    n, directions = len(starts) - 1, out.shape[3]
-    entries = np.arange(len(sources) - (directions - n), len(sources))
-    rows = np.searchsorted(starts, entries, side="right") - 1
-    registers, slopes, tangent = _registers(system, pieces), _registers(system, pieces), _registers(system, pieces)
-    rates, work = np.empty((n, LANES)), np.zeros((directions, 3, n, LANES))
+    system, _, pieces, _, _ = block
+    n, scratch = len(of_state), _scratch(system, pieces)
+    gradients = (of_state, _zeros(n), _zeros(n), of_weights, of_pieces)
+    _clear(of_weights)
+    _clear(of_pieces)
+    _copy(seeds, len(pieces) * n, of_state, 0, n)
+    for step in range(len(pieces) - 1, -1, -1):
+        _step_back(block, stages, step, scratch, gradients)
+        for i in range(n):
+            _add(of_state, i, load(seeds, step * n + i))
+
+
+@_compiled
+def tangents(block: Block, stages: Array, stride: int, out: Array) -> None:
+    """Fill `out` (trajectories, samples, d, directions) with derivatives of the first d states at each sample.
+
+    Samples are `stride` steps apart. The directions are the last weights, then the initial state. There are far more
+    of them than states, so the derivatives from each sample to the next come from n adjoints, and are then chained.
+    """
+    system, weights, pieces, _, _ = block
+    n, entries, directions = len(system[2]) - 1, len(weights), out.shape[3]
+    free, scratch = directions - n, _scratch(system, pieces)
+    of_state, of_weights = empty(n * n), empty(n * entries)
+    gradients = (of_state, _zeros(n * n), _zeros(n * n), of_weights, empty(0))
+    total, before = _zeros(n * directions), empty(n)
     for i in range(n):
-        work[len(entries) + i, :, i] = 1.0
-    for step in range(len(pieces) + 1):
-        if step % stride == 0:
-            for lane in range(len(out)):
-                for i in range(out.shape[2]):
-                    for p in range(directions):
-                        out[lane, step // stride, i, p] = work[p, 0, i, lane]
-        for index in range(4 * substeps if step < len(pieces) else 0):
-            stage = index & 3
-            _copy(stages, (4 * substeps * step + index) * n, registers, 0, n)
-            _evaluate(system, pieces, step, ((index >> 2) + _NODES[stage]) / substeps, registers, slopes)
+        total[i * directions + free + i] = 1.0
+    for sample in range(out.shape[1]):
+        if sample:
+            _clear(of_state)
+            _clear(of_weights)
+            for i in range(n):
+                store(of_state, i * n + i, splat(1.0))
+            for step in range(sample * stride - 1, (sample - 1) * stride - 1, -1):
+                _step_back(block, stages, step, scratch, gradients)
             for p in range(directions):
-                _copy(work, (3 * p + 2) * n, tangent, 0, n)
-                _push_forward(operations, registers, slopes, tangent)
-                _combine(system, weights, tangent, rates)
-                if p < len(entries):
-                    _add(rates, rows[p], load(registers, sources[entries[p]]))
-                _advance(stage, dt / substeps, rates, work, 3 * p * n)
+                for j in range(n):
+                    store(before, j, load(total, j * directions + p))
+                for i in range(n):
+                    value = load(of_weights, (i + 1) * entries - free + p) if p < free else splat(0.0)
+                    for j in range(n):
+                        value = value + load(of_state, i * n + j) * load(before, j)
+                    store(total, i * directions + p, value)
+        for lane in range(len(out)):
+            for i in range(out.shape[2]):
+                for p in range(directions):
+                    out[lane, sample, i, p] = total[np.uint64(i * directions + p), lane]

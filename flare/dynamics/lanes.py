@@ -7,8 +7,9 @@ It lowers this type to whatever vector instructions the processor has.
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
@@ -77,3 +78,23 @@ def _define(operation: Any, instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
+
+
+@njit(cache=True)
+def empty(rows: int) -> np.ndarray:
+    """An array (rows, LANES) whose rows each fill one cache line. Rows that straddle two take twice as long."""
+    memory = np.empty((rows + 1) * LANES)
+    skip = -(np.int64(memory.ctypes.data) // 8) % LANES
+    return memory[skip : skip + rows * LANES].reshape((rows, LANES))
+
+
+@njit(cache=True)
+def to_blocks(array: np.ndarray) -> np.ndarray:
+    """(batch, size) as (blocks, size, LANES). The last trajectory fills the spare lanes."""
+    (batch, size), count = array.shape, -(-len(array) // LANES)
+    blocks = empty(count * size).reshape((count, size, LANES))
+    for block in range(count):
+        for row in range(size):
+            for lane in range(LANES):
+                blocks[block, row, lane] = array[np.uint64(min(block * LANES + lane, batch - 1)), row]
+    return blocks
