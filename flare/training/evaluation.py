@@ -1,0 +1,63 @@
+"""The part of the LightningModule that `validate`, `test` and `predict` use."""
+
+import warnings
+from collections import defaultdict
+
+import numpy as np
+import torch
+from lightning import LightningModule
+
+from flare.analysis.metrics import ForecastErrors
+from flare.data.module import DataModule
+from flare.data.trajectories import Record, Trajectories
+from flare.errors import FlareError, FlareWarning
+from flare.model.model import Model
+
+
+class Evaluation(LightningModule):
+    """Forecasts whole recordings from the model's window. Each recording is counted once, whatever the devices."""
+
+    model: Model
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+        self._errors: dict[str, ForecastErrors] = defaultdict(lambda: ForecastErrors().to(self.device))
+
+    @property
+    def data(self) -> DataModule:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def splits(self) -> dict[str, Trajectories]:
+        return self.data.splits
+
+    def validation_step(self, record: Record) -> None:
+        self._measure("val", record)
+
+    def test_step(self, record: Record, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._measure(self.data.held_out[dataloader_idx], record)
+
+    def predict_step(self, record: Record, batch_idx: int = 0, dataloader_idx: int = 0) -> Record:
+        t, u, x, _ = record
+        window = self.model.window
+        if len(t) <= window:
+            raise FlareError(f"A recording has {len(t)} samples, and a forecast starts after {window}. Leave it out.")
+        with torch.autocast(self.device.type, enabled=False):
+            return Record(t[window:], u[window:], self.model.forecast(x[:window], u).astype(np.result_type(x, "f")))
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_errors(["val"])
+
+    def on_test_epoch_end(self) -> None:
+        self._log_errors(self.data.held_out)
+
+    def _measure(self, split: str, record: Record) -> None:
+        if len(record.t) > self.model.window:
+            with warnings.catch_warnings(action="ignore", category=FlareWarning):
+                self._errors[split].update(self.predict_step(record).x, record.x[self.model.window :])
+
+    def _log_errors(self, splits: list[str]) -> None:
+        for split in splits:
+            self.log_dict({f"{split}/{name}": value for name, value in self._errors[split].compute().items()})
+        self._errors.clear()
