@@ -1,6 +1,7 @@
 """The fitted model: scaling, encoder, equation and decoder, in plain torch."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from flare.model.scaling import Scaling
 from flare.networks.base import Decoder, Encoder, Layout
 
 if TYPE_CHECKING:
+    from flare.model.design import Design
     from flare.model.symbolic import Equations
 
 # Decoding in parts bounds the memory of a long forecast.
@@ -119,6 +121,29 @@ class Model(nn.Module):
             raise FlareError(f"z has shape {z.shape}, but its last axis must be {self.equation.dimension} coordinates.")
         inputs = arguments.optional_inputs(self.signals, u, z.shape[:-1], self.feedthrough, "decoder")
         return self._decode(self._tensor(z)[None], self._tensor(inputs)[None])[0]
+
+    def design(
+        self,
+        target: Any,
+        history: Any,
+        u: Any = None,
+        channels: Sequence[str | int] | None = None,
+        bounds: Any = None,
+        rate: Any = None,
+    ) -> "Design":
+        """The input under which the responses after `history` come nearest to `target`.
+
+        Args:
+            target: (H, channels). NaN leaves a value free.
+            history: (n, ...), at least `window` samples.
+            u: (n, inputs), the input during the history. Without it, the input may start anywhere.
+            channels: The names or indices of the responses in `target`. By default its column names, or else all.
+            bounds: `(low, high)`, each a number or one for each input. By default the training range.
+            rate: The fastest change of each input, per unit of time. By default the fastest in training.
+        """
+        from flare.model.design import design
+
+        return design(self, target, history, u, channels, bounds, rate)
 
     def equations(self) -> "Equations":
         """The equation in the user's units. It prints as text, and has `latex`, `sympy` and `json`."""

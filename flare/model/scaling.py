@@ -25,6 +25,7 @@ class Scaling(nn.Module):
     """`y = ((x - mean) / scale) @ modes` for flattened responses, and inputs of zero mean and unit spread.
 
     `modes` holds the leading POD modes. It is empty without compression, and `y` then has the shape of `x`.
+    `input_step` is the largest change of each input from one training sample to the next.
     """
 
     mean: Tensor
@@ -33,6 +34,7 @@ class Scaling(nn.Module):
     input_mean: Tensor
     input_scale: Tensor
     input_range: Tensor
+    input_step: Tensor
 
     def __init__(self, shape: tuple[int, ...], inputs: int, modes: int = 0) -> None:
         super().__init__()
@@ -41,6 +43,7 @@ class Scaling(nn.Module):
         sizes |= {"input_mean": (inputs,), "input_scale": (inputs,), "input_range": (2, inputs)}
         for name, size in sizes.items():
             self.register_buffer(name, torch.ones(size, dtype=torch.float64))
+        self.register_buffer("input_step", torch.full((inputs,), math.inf, dtype=torch.float64))
 
     @classmethod
     def fit(cls, data: Trajectories, compress: bool) -> "Scaling":
@@ -57,6 +60,8 @@ class Scaling(nn.Module):
         scaling = cls(data.shape, u.shape[1], modes.shape[1])
         values = {"mean": mean, "scale": scale * size, "modes": modes}
         values |= {"input_mean": u.mean(0), "input_scale": spread, "input_range": np.array([low, high])}
+        steps = [np.abs(np.diff(one.astype(np.float64), axis=0)).max(0, initial=0) for one in data.u]
+        values["input_step"] = np.max(steps, axis=0)
         scaling.load_state_dict({name: torch.tensor(value.copy()) for name, value in values.items()})
         return scaling
 

@@ -54,7 +54,7 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     for name, buffer in model.named_buffers():
         if name in tensors:
             buffer.resize_(tensors[name].shape)
-    model.load_state_dict(tensors)
+    model.load_state_dict({"scaling.input_step": model.scaling.input_step} | tensors)
     return model.eval()
 
 
