@@ -18,7 +18,7 @@ from flare.identify.readout import Blueprint, forecast_error, read_out
 from flare.identify.regression import independent
 from flare.identify.segments import Segments, Series, rows, thinned
 from flare.identify.shooting import Effort, Fit, Shooting, lengthen
-from flare.identify.simulation import features, settle_substeps
+from flare.identify.simulation import features, rates, settle_substeps
 from flare.identify.starts import Chart, chart, first_fit, smoothed
 from flare.identify.subspace import Modes, Subspace
 from flare.model.model import Model
@@ -139,10 +139,7 @@ class Workshop:
         fit = fit.only(fit.simulation.bounded)
         if len(fit.starts) < 2:
             return None
-        coefficients = np.zeros(equation.mask.shape)
-        for term, row in zip(old.terms, old.coefficients.numpy(force=True), strict=True):
-            if term in equation.terms:
-                coefficients[equation.terms.index(term)] = row
+        coefficients = self._carried(old, equation)
         some = thinned(len(rows(fit.simulation.path)), 4000)
         terms = np.nan_to_num(features(equation, rows(fit.simulation.path)[some], rows(fit.segments.u)[some]))
         equation.assign(coefficients, self.priors.masks(equation)[1] & (independent(terms)[:, None] | (coefficients != 0)))
@@ -150,6 +147,26 @@ class Workshop:
         first = min(4 * self.first_horizon, fit.segments.length)
         fit = lengthen(replace(fit, equation=equation), self.effort(equation.dimension), first, hopeless)
         return self.rejudged(candidate, fit)
+
+    def lagged(self, candidate: Candidate, equation: Equation) -> Candidate | None:
+        """Start a second-order equation from a first-order one, as `z'' = (old rate - z') / lag` with a short lag."""
+        old, fit, lag = candidate.equation, candidate.fit, self.dt / 2
+        coefficients = self._carried(old, equation)
+        for column, state in enumerate(equation.states[old.dimension :]):
+            coefficients[equation.terms.index(state), column] = -1.0
+        equation.assign(coefficients / lag, self.priors.masks(equation)[1])
+        equation.substeps = 2
+        starts = np.column_stack([fit.starts, rates(old, fit.starts, fit.segments.u[:, 0])])
+        fit = lengthen(replace(fit, equation=equation, starts=starts), self.effort(old.dimension), fit.segments.length)
+        return self.rejudged(candidate, fit)
+
+    @staticmethod
+    def _carried(old: Equation, new: Equation) -> np.ndarray:
+        coefficients = np.zeros(new.mask.shape)
+        for term, row in zip(old.terms, old.coefficients.numpy(force=True), strict=True):
+            if term in new.terms:
+                coefficients[new.terms.index(term)] = row
+        return coefficients
 
     def resolved(self, candidate: Candidate, interpolation: Interpolation, feedthrough: bool) -> Candidate | None:
         """The candidate fitted again with another way for the input to act."""

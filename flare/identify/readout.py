@@ -47,7 +47,7 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
     d, window = encoder.weights.shape[1], encoder.window
     some = thinned(len(rows(y)), samples)
     points, z = rows(y)[some, : encoder.curved], rows(states)[some, :d]
-    smooth = smooth_map(points, z, min(size, encoder.centres), EXACT, embedded=True)
+    smooth = smooth_map(points, z, min(size, encoder.centres), EXACT / 30, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
     taps = np.array([encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)])
     # Coordinates that are linear in the channels which the filter sees anyway would only repeat them.

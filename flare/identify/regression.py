@@ -1,5 +1,6 @@
 """Least squares whose penalty and features are chosen on held-out samples."""
 
+from itertools import pairwise
 from math import comb
 from typing import NamedTuple
 
@@ -29,22 +30,24 @@ def ridge(
     Samples are held out in blocks, as neighbours in time share their errors. With `separately`, each target gets a
     penalty of its own.
     """
-    held = np.arange(len(features)) * 20 // len(features) % 4 == 2
     weight = np.ones(len(features)) if weight is None else weight
     centre, level = (weight**2 @ part / (weight @ weight) for part in (features, targets))
-    kept_x, kept_y, held_x, held_y = (part[at] for at in (~held, held) for part in (features, targets))
-    for at, x, y in ((~held, kept_x, kept_y), (held, held_x, held_y)):
-        for part, mean in ((x, centre), (y, level)):
-            part -= mean
-            part *= weight[at, None]
-    gram, held_gram, cross, held_cross = kept_x.T @ kept_x, held_x.T @ held_x, kept_x.T @ kept_y, held_x.T @ held_y
+    grams, crosses = np.zeros((2, len(centre), len(centre))), np.zeros((2, len(centre), len(level)))
+    total = np.full(len(level), 1e-300)
+    for block, (start, end) in enumerate(pairwise(np.linspace(0, len(features), 13).astype(int))):
+        x, y = ((part[start:end] - mean) * weight[start:end, None] for part, mean in ((features, centre), (targets, level)))
+        held = int(block % 4 == 2)
+        grams[held] += x.T @ x
+        crosses[held] += x.T @ y
+        total += held * np.einsum("ij,ij->j", y, y)
+    (gram, held_gram), (cross, held_cross) = grams, crosses
     energies, axes = eigh(gram, driver="evd")
     energies = np.maximum(energies, 0) + 1e-300
     # Where all targets share the penalty, the leading ones choose it.
     judges = slice(None if separately else 128)
     along, held_along = axes.T @ cross[:, judges], axes.T @ held_cross[:, judges]
     held_turned = axes.T @ held_gram @ axes
-    total = np.einsum("ij,ij->j", held_y[:, judges], held_y[:, judges]) + 1e-300
+    total = total[judges]
     errors = np.empty((len(_PENALTIES), len(total)))
     for index, penalty in enumerate(_PENALTIES):
         weights = along / (energies + penalty * energies[-1])[:, None]
@@ -87,8 +90,9 @@ def smooth_map(
     """
     linear = points[:, :0] if linear is None else linear
 
-    def fit_on(degree: int, centres: int) -> Smooth:
+    def fit_on(degree: int, centres: int, widening: float = 1.0) -> Smooth:
         basis = Basis.around(points, degree, centres, whiten=not embedded)
+        basis.width *= widening
         features = np.concatenate([basis.values(points), linear], axis=1) if linear.size else basis.values(points)
         weights, offset, error = ridge(features, targets, enough / 20, weight)
         weights[0] += offset
@@ -107,8 +111,13 @@ def smooth_map(
                 break
             fits.append(fit_on(degree, centres))
             errors.append(fits[-1].error)
+    best = min(fits, key=lambda fit: fit.error)
+    if len(best.basis.centres) and best.error > enough:
+        fits.append(fit_on(1, len(best.basis.centres), widening=2.0))
+        if fits[-1].error > best.error:
+            fits.append(fit_on(1, len(best.basis.centres), widening=0.5))
     bar = max(_NEAR * min(fit.error for fit in fits), enough)
-    return min((fit for fit in fits if fit.error <= bar), key=lambda fit: len(fit.basis))
+    return min((fit for fit in fits if fit.error <= bar), key=lambda fit: (len(fit.basis), fit.error))
 
 
 def independent(features: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:

@@ -49,7 +49,7 @@ class Search:
         self._found: list[Candidate] = []
 
     def run(self) -> Candidate:
-        """The winner, pruned but not yet finished."""
+        """The winner, pruned and fitted in full."""
         if (needed := self.workshop.priors.needs(optional=True)[2]) > self.workshop.inputs:
             raise FlareError(f"A term uses u{needed}, but the data has {self.workshop.inputs} inputs.")
         self._geometric()
@@ -62,7 +62,22 @@ class Search:
             )
         ranked = sorted(self._found, key=self.cost)
         finalists = [one for one in ranked[:_FINALISTS] if self.cost(one) <= self.cost(ranked[0]) + 0.2]
-        return min((self._pruned(self._varied(one)) for one in finalists), key=self.cost)
+        winner = min((self._pruned(self._varied(one)) for one in finalists), key=self.cost)
+        finished = self.record("finish", winner.equation, self.workshop.finished(winner, self.workshop.train))
+        # It has seen more data, so it stands unless validation is clearly against it.
+        return finished if finished and self.cost(finished) < self.cost(winner) + 0.2 else winner
+
+    def reason(self, winner: Candidate) -> str:
+        """Why the winner won."""
+        equation = winner.equation
+        chosen = (
+            f"Chose dimension {equation.dimension}, order {equation.order} and {equation.active_terms} terms, "
+            f"with a validation error of {100 * winner.error:.3g} %"
+        )
+        if winner.error <= self.enough:
+            return f"{chosen}: the simplest equation found that reaches {100 * self.enough:.3g} %."
+        gain = 100 * (1 - 2**-self.workshop.parsimony.weight)
+        return f"{chosen}: the best trade of error for terms, where twice the terms must cut the error by {gain:.0f} %."
 
     def cost(self, candidate: Candidate) -> float:
         """Lower is better. All candidates that reach `enough` are ranked by their terms alone."""
@@ -138,13 +153,23 @@ class Search:
                 self._screen(dimension, narrow=False)
 
     def _screen(self, dimension: int, narrow: bool) -> None:
-        """With `narrow`, only the kind of equation that leads, and the simplest kind, are tried."""
+        """With `narrow`, only the library that leads and the simplest are tried."""
         leader = min(self._found, key=self.cost).equation if narrow else None
-        for index, equation in enumerate(self._equations(dimension)):
-            same = leader and leader.order == equation.order and str(leader.library) == str(equation.library)
-            if not leader or same or index == 0:
-                self._enter(equation, self.workshop.geometric(equation, hopeless=1.5 * self._least_error))
-            if self._satisfied:
+        equations = list(self._equations(dimension))
+        first_order: dict[Library, Candidate] = {}
+        for equation in equations:
+            if leader and equation.library not in (leader.library, equations[0].library):
+                continue
+            simpler = first_order.get(equation.library)
+            if simpler and simpler.error < 0.05 and "dz1" in equation.terms:
+                found = self.workshop.lagged(simpler, equation)
+            else:
+                found = self.workshop.geometric(equation, hopeless=1.5 * self._least_error)
+            if found and equation.order == 1:
+                first_order[equation.library] = found
+            self._enter(equation, found)
+            # Once the forecast is as good as the coordinates can rebuild the responses, no library does better.
+            if self._satisfied or (found and 0.7 < found.fit.error / (self.workshop.chart(dimension).error + 1e-12) < 1.1):
                 return
 
     def _hidden(self) -> None:

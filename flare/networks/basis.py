@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 # A Gaussian's width, in units of the spacing of the centres.
-_OVERLAP = 1.5
+_OVERLAP = 2.0
+# This floor keeps products of features clear of denormal numbers, which are slow.
+_LEAST_EXPONENT = -100.0
 
 
 def farthest_points(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,7 @@ class Basis(nn.Module):
     def around(cls, points: np.ndarray, degree: int, centres: int = 0, whiten: bool = True) -> "Basis":
         """A basis for the region that `points` (N, size) fill."""
         basis = cls(points.shape[1], degree)
-        points = points[:: max(1, len(points) // max(4000, 4 * centres))]
+        points = points[:: max(1, len(points) // max(1000, 6 * centres))]
         basis.mean = torch.from_numpy(points.mean(0))
         if whiten:
             variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
@@ -79,17 +81,30 @@ class Basis(nn.Module):
             return monomials
         placed, centres = placed / self.width, self.centres / self.width
         exponent = placed @ centres.T - (placed**2).sum(-1, keepdim=True) / 2 - (centres**2).sum(-1) / 2
-        # The floor keeps products of features clear of denormal numbers, which are slow.
-        return torch.cat([monomials, exponent.clamp(min=-100.0).exp()], dim=-1)
+        return torch.cat([monomials, exponent.clamp(min=_LEAST_EXPONENT).exp()], dim=-1)
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self(torch.from_numpy(points)).numpy()
+        """`forward` for (N, size) points in NumPy, which is several times as fast as it works in place."""
+        placed = ((points - self.mean.numpy()) @ self.whitening.numpy()).T.copy()
+        values, row_of = np.empty((len(self), len(points))), self._rows()
+        values[0] = 1.0
+        for row, index in list(row_of.items())[1:]:
+            np.multiply(values[row_of[(0, *row[:-1])]], placed[row[-1] - 1], out=values[index])
+        if len(self.centres):
+            placed, centres = placed / float(self.width), self.centres.numpy() / float(self.width)
+            left = np.column_stack([centres, (centres**2).sum(1) / -2, np.ones(len(centres))])
+            exponent = np.matmul(left, np.vstack([placed, values[0], (placed**2).sum(0) / -2]), out=values[len(row_of) :])
+            np.exp(np.maximum(exponent, _LEAST_EXPONENT, out=exponent), out=exponent)
+        return values.T
+
+    def _rows(self) -> dict[tuple[int, ...], int]:
+        return {tuple(row): index for index, row in enumerate(self.factors.tolist())}
 
     def slopes(self, points: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The Jacobian (N, outputs, size) of `values @ weights`, where `values` are the features of `points`."""
         count, size = len(self.factors), len(self.mean)
         # The slope of a monomial is a monomial of the same basis.
-        row_of = {tuple(row): index for index, row in enumerate(self.factors.tolist())}
+        row_of = self._rows()
         lowered = np.zeros((len(self), weights.shape[1], size))
         for row, index in row_of.items():
             for position, factor in enumerate(row):

@@ -1,0 +1,68 @@
+"""The phase that finds the equation."""
+
+from typing import TYPE_CHECKING, Any
+
+from rich.table import Table
+
+from flare.data.signals import Signals
+from flare.identify.candidates import Workshop
+from flare.identify.cautions import cautions
+from flare.identify.pruning import Parsimony
+from flare.identify.readout import Blueprint
+from flare.identify.search import Search, Space
+from flare.identify.segments import scaled
+from flare.networks.kernel import KernelDecoder, KernelEncoder
+from flare.training.phase import Phase
+
+if TYPE_CHECKING:
+    from flare.training.module import FlareModule
+
+_TRAINING_SAMPLES = 80_000
+_VALIDATION_SAMPLES = 30_000
+
+
+class Structure(Phase):
+    """Chooses the dimension, the order, the library and the terms, and fits them by least squares through the rollout.
+
+    Args:
+        enough: A centred validation error, in %, at which the simplest equation that reaches it is taken.
+        parsimony: What terms must buy: an equation with twice the terms needs `2**-parsimony` times the error.
+        direct_inputs: Let the encoder see past inputs and the decoder the present one, where that pays.
+    """
+
+    def __init__(self, enough: float = 0.2, parsimony: float = 0.15, direct_inputs: bool = True) -> None:
+        super().__init__()
+        self.enough, self.parsimony, self.direct_inputs = enough, parsimony, direct_inputs
+        self.at_least(enough=0.001, parsimony=0)
+
+    def start(self, module: "FlareModule") -> None:
+        encoder, decoder, scaling = module.encoder, module.decoder, module.scaling(compress=True)
+        blueprint = Blueprint(
+            Signals.of(module.splits["train"]),
+            scaling,
+            encoder if type(encoder) is KernelEncoder else KernelEncoder(),
+            decoder if type(decoder) is KernelDecoder else KernelDecoder(),
+        )
+        train = scaled(module.splits["train"], scaling, _TRAINING_SAMPLES)
+        val = scaled(module.splits["val"], scaling, _VALIDATION_SAMPLES)
+        parsimony = Parsimony(self.parsimony, floor=self.enough / 200)
+        workshop = Workshop(blueprint, train, val, module.history, module.priors, parsimony)
+        space = Space(module.dimension, module.order, module.library, module.estimate, self.direct_inputs)
+        search = Search(workshop, space, self.enough / 100, module.status)
+        winner = search.run()
+
+        module.model = winner.model
+        module.model.equation.solver = module.solver
+        reason = search.reason(winner)
+        trade_off = [{"terms": terms, "error": 100 * error} for terms, error in winner.trade_off]
+        module.evidence[module.key] |= {"candidates": search.table, "reason": reason, "trade_off": trade_off}
+        module.evidence["warnings"] += cautions(winner.fit, blueprint.signals.input_names)
+        module.say(_table(search.table))
+        module.say(reason)
+
+
+def _table(candidates: list[dict[str, Any]]) -> Table:
+    table = Table("Step", "Start", "Dimension", "Order", "Library", "Terms", "Validation %", box=None, pad_edge=False)
+    for *cells, error in (row.values() for row in candidates):
+        table.add_row(*map(str, cells), "given up" if error is None else f"{error:.3g}")
+    return table
