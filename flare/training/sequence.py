@@ -235,6 +235,7 @@ class Sequence(Evaluation):
         self._generator(0)
         if not hasattr(self, "model"):
             self.model = self._module.build()
+        self.evidence[self.key] = {}
         self._phase.start(self._module)
         if latent.is_fitted(self.model.eval()):
             self.evidence.setdefault(self.key, {})["start"] = self._validate()

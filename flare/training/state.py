@@ -54,6 +54,12 @@ def apply(module: "FlareModule", state: dict[str, Any]) -> None:
     module.evidence, module.scratch = state["evidence"], state["scratch"]
 
 
+def saved_model(state: dict[str, Any]) -> Model:
+    """The best model of a captured fit or, if no phase has fitted an equation yet, its present one."""
+    name = "best" if "best" in state["structures"] else "model"
+    return restore(state["structures"][name], state["tensors"][name])
+
+
 def move(module: "FlareModule", device: torch.device) -> None:
     for model in (getattr(module, "model", None), module.best.model, *module.kept.values()):
         if model is not None:

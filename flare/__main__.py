@@ -1,0 +1,5 @@
+"""`python -m flare`."""
+
+from flare.cli.main import main
+
+main()

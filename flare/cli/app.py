@@ -1,0 +1,195 @@
+"""The LightningCLI behind `fit`, `validate`, `test` and `predict`."""
+
+import logging
+import re
+import signal
+import threading
+import warnings
+from argparse import ArgumentError
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import yaml
+from jsonargparse import Namespace
+from lightning import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from flare import registry
+from flare.cli.configs import class_rules, find_config, with_short_names
+from flare.cli.mistakes import explain, own_cause
+from flare.data.module import DataModule
+from flare.errors import FlareError
+from flare.training.checkpoints import SafeCheckpoints
+from flare.training.module import DEFAULT_PHASES, FlareModule
+from flare.training.progress import PhaseProgress
+
+_TRAINER = {
+    "devices": 1,
+    "max_epochs": -1,
+    "logger": False,
+    "enable_model_summary": False,
+    "enable_autolog_hparams": False,
+    "use_distributed_sampler": False,
+    "inference_mode": False,
+}
+_NOT_SAVED = ("config", "out", "resume", "ckpt_path", "tune", "plugin")
+
+
+class App(LightningCLI):
+    """Parses a command's arguments into `config`. Nothing is built until `build`."""
+
+    model: FlareModule
+    datamodule: DataModule
+
+    def __init__(self, command: str, description: str | None, arguments: Sequence[str]) -> None:
+        self.command, self.arguments = command, _with_configs_found(arguments)
+        super().__init__(
+            FlareModule,
+            DataModule,
+            save_config_callback=None,
+            trainer_defaults=_TRAINER,
+            seed_everything_default=0,
+            parser_kwargs={"prog": f"flare {command}", "description": description, "exit_on_error": False},
+            subclass_mode_data=True,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        add = parser.add_argument
+        add("--plugin", metavar="FILE", help="A file or module with plugins. May be repeated.")
+        add("--ckpt_path", type=str | None, help="A checkpoint to continue from, or to evaluate.")
+        if self.command == "fit":
+            add("--out", type=str | None, metavar="RUN", help="The run directory. By default under runs/.")
+            add("--resume", type=str | None, metavar="RUN", help="Finish an interrupted run.")
+        if self.command in ("validate", "test"):
+            add("--json", action="store_true", help="Print the metrics as JSON.")
+        if self.command == "predict":
+            add("--out", type=str | None, metavar="DIR", help="Where to write. By default RUN/predictions.")
+        for name in filter(str.isidentifier, registry.entries("phase")):
+            add(f"--tune.{name}", type=dict[str, Any], help=f"Arguments of that phase, as in --tune.{name}.KEY=VALUE.")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        defaults = {"encoder": "kernel", "decoder": "kernel", "phases": list(DEFAULT_PHASES)}
+        with class_rules(self.arguments) as errors:
+            try:
+                config = parser.parse_args(self.arguments)
+                model = {key: value for key, value in defaults.items() if config.model[key] is None}
+                self.config = _tuned(parser, parser.parse_object({"model": model}, config))
+            except ArgumentError as error:
+                raise (errors[-1] if errors else FlareError(explain(str(error), parser, self.arguments))) from None
+
+    def _set_seed(self) -> None:
+        """Unlike Lightning's, this leaves the environment alone. The module derives every draw from torch's seed."""
+        seed = self.config.seed_everything
+        seed = self.config.seed_everything = torch.seed() % 2**31 if isinstance(seed, bool) else seed
+        if not 0 <= seed < 2**63:
+            raise FlareError(f"The seed must be a whole number of at least 0, not {seed}.")
+        torch.manual_seed(seed)
+
+    def instantiate_classes(self) -> None:
+        """Deferred to `build`, so that a command can first see to its files."""
+
+    def dump(self) -> dict[str, Any]:
+        """The complete config, which repeats the run."""
+        with class_rules(self.arguments):
+            config = yaml.safe_load(self.parser.dump(self.config, skip_none=False, skip_validation=True))
+        return with_short_names({key: value for key, value in config.items() if key not in _NOT_SAVED})
+
+    def instantiate(self) -> Namespace:
+        with class_rules(self.arguments):
+            try:
+                return self.parser.instantiate(self.config)
+            except (ValueError, ArgumentError) as error:
+                raise own_cause(error) from None
+
+    def build(self, *callbacks: Any, **overrides: Any) -> None:
+        """Create `datamodule`, `model` and `trainer`, with further callbacks and other arguments for the trainer."""
+        self.config.update(Namespace(overrides), "trainer")
+        built = self.instantiate()
+        self.datamodule, self.model, options = built.data, built.model, dict(built.trainer.items(True, False))
+        options["callbacks"] = [*_listed(options["callbacks"]), *callbacks]
+        options["callbacks"] += [PhaseProgress()] * (options["enable_progress_bar"] is not False)
+        options["plugins"] = [*_listed(options["plugins"]), SafeCheckpoints()]
+        options["enable_checkpointing"] = any(type(one).__name__ == "ModelCheckpoint" for one in options["callbacks"])
+        if options["accelerator"] == "auto":  # Apple's GPUs have no float64.
+            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        try:
+            self.trainer = Trainer(**options)
+        except (MisconfigurationException, ValueError) as error:
+            raise FlareError(f"The trainer's settings do not work here: {error}") from error
+        # Lightning's handler waits for the end of a batch, and closed-form work has none. Stopping at once is safe.
+        self.trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's notices and tips, and with Ctrl-C as an exception where Lightning would exit."""
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.|torch\.(distributed|nn\.parallel)")
+            yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for logger, level in loggers.items():
+            logger.setLevel(level)
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
+
+
+def option(arguments: Sequence[str], *names: str) -> list[str]:
+    """The values that the arguments give for an option, as `--name VALUE` or `--name=VALUE`."""
+    words = _split(arguments, *names)
+    return [value for name, value in zip(words, words[1:], strict=False) if name in names]  # noqa: RUF007
+
+
+def _split(arguments: Sequence[str], *names: str) -> list[str]:
+    return [word for one in arguments for word in (one.split("=", 1) if one.partition("=")[0] in names else [one])]
+
+
+def _with_configs_found(arguments: Sequence[str]) -> list[str]:
+    words = _split(arguments, "--config", "-c")
+    named = [
+        before in ("--config", "-c") and not re.match(r"\s*\{", word)
+        for before, word in zip(["", *words], words, strict=False)
+    ]
+    return [str(find_config(word)) if is_file else word for word, is_file in zip(words, named, strict=True)]
+
+
+def _tuned(parser: LightningArgumentParser, config: Namespace) -> Namespace:
+    """The config with what `tune` says moved into the list of phases."""
+    for name, settings in vars(config.pop("tune")).items():
+        if not settings:
+            continue
+        phases = config.model.phases
+        places = [at for at, phase in enumerate(phases) if with_short_names(phase.as_dict())["class_path"] == name]
+        if not places:
+            raise FlareError(f"There are settings for the phase {name}, but model.phases does not list it.")
+        for at in places:
+            one = Namespace(model=Namespace(phases=[phases[at]]), data=config.data)
+            words = [f"--model.phases.{key}={_text(value)}" for key, value in settings.items()]
+            phases[at] = parser.parse_args(words, one).model.phases[0]
+    return config
+
+
+def _text(value: Any) -> str:
+    return (
+        value
+        if isinstance(value, str)
+        else yaml.safe_dump(value, default_flow_style=True).removesuffix("...\n").strip()
+    )
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

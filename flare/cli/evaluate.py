@@ -1,0 +1,57 @@
+"""Run a fitted model on the data of its config, as in: --config RUN/config.yaml"""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from flare.cli.app import App, option, quiet_lightning
+from flare.cli.configs import find_config
+from flare.data.signals import Signals
+from flare.data.write import write
+from flare.errors import FlareError
+from flare.model.storage import FILE_NAME, load
+from flare.training.checkpoints import SafeCheckpoints
+from flare.training.results import table
+from flare.training.run import CONFIG, run_of
+from flare.training.state import check_signals, saved_model
+
+
+def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
+    command = parser.prog.split()[-1]
+    if arguments and not arguments[0].startswith("-"):
+        arguments = ["--config", *arguments]
+    configs = [find_config(name) for name in option(arguments, "--config", "-c") if "{" not in name]
+    checkpoint = (option(arguments, "--ckpt_path") or [None])[-1]
+    run = run_of(checkpoint) if checkpoint else next((path.parent for path in configs if path.name == CONFIG), None)
+    if run and not configs:
+        arguments = ["--config", str(run / CONFIG), *arguments]
+    with quiet_lightning():
+        app = App(command, parser.description, arguments)
+        if not checkpoint and not (run and (run / FILE_NAME).is_file()):
+            raise FlareError(f"{command} needs a fitted model. Give a finished run's {CONFIG}, or a --ckpt_path.")
+        model = saved_model(SafeCheckpoints().load_checkpoint(checkpoint)["flare"]) if checkpoint else load(run or "")
+        one_process = {"devices": 1, "num_nodes": 1, "strategy": "auto"} if command == "predict" else {}
+        app.build(logger=False, enable_progress_bar=False, **one_process)
+        app.model.model, data = model, app.datamodule
+        check_signals(model, Signals.of(data.splits["val"]))
+        if command == "predict":
+            return _predict(app, Path(app.config.out or (run or Path()) / "predictions"))
+        if command == "test" and not data.held_out:
+            raise FlareError("This config has no test data. Give some, as in --data.test FILE, or use `flare score`.")
+        rows = getattr(app.trainer, command)(app.model, datamodule=data, verbose=False)
+    scores: dict[str, Any] = {}
+    for key, value in rows[0].items():
+        split, _, name = key.partition("/")
+        scores.setdefault(split, {})[name] = value
+    if app.trainer.is_global_zero:
+        print(json.dumps(scores, indent=2) if app.config.json else table(scores, model.window))
+
+
+def _predict(app: App, folder: Path) -> None:
+    splits = app.datamodule.held_out or ["val"]
+    forecasts: Any = app.trainer.predict(app.model, datamodule=app.datamodule)
+    for name, records in zip(splits, forecasts if len(splits) > 1 else [forecasts], strict=True):
+        write(folder / f"{name}.npz", app.datamodule.splits[name].with_records(records))
+        print(folder / f"{name}.npz")

@@ -1,0 +1,44 @@
+"""Forecast from the first samples of each recording and its inputs. Later responses may be empty, and are not read."""
+
+import argparse
+import os
+
+from flare.cli.options import add_model_and_data, history_for, recordings
+from flare.errors import FlareError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_and_data(parser)
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help=".npz, .csv or .tsv; for frames .npz, .mp4 or .gif"
+    )
+    parser.add_argument(
+        "--steps", type=int, metavar="N", help="samples to forecast (default: as many as DATA has left)"
+    )
+    parser.add_argument("--input-scale", type=float, metavar="G", help="1 g in the input's unit, for .AT2 records")
+
+
+def run(args: argparse.Namespace) -> None:
+    import numpy as np
+
+    from flare.data.trajectories import Record
+    from flare.data.write import check_writable, write
+    from flare.model.storage import load
+
+    if args.steps is not None and args.steps < 1:
+        raise FlareError(f"--steps must be at least 1, not {args.steps}.")
+    if any(os.path.realpath(args.out) == os.path.realpath(path) for path in args.data):
+        raise FlareError(f"The forecast would overwrite the recording {args.out}. Choose another --out.")
+    model = load(args.run)
+    check_writable(args.out, model.signals.is_video)
+    history = history_for(model, args)
+    data = recordings(model, args, history=history, input_scale=args.input_scale)
+    forecasts = []
+    for t, u, x, _ in data:
+        if args.steps and not model.signals.input_names:
+            t, u = t[0] + model.signals.dt * np.arange(history + args.steps), np.empty((history + args.steps, 0))
+        future = model.forecast(x[:history], u, args.steps)
+        ahead = slice(history, history + len(future))
+        forecasts.append(Record(t[ahead], u[ahead], future.astype(np.float32) if data.is_video else future))
+    write(args.out, data.with_records(forecasts))
+    print(f"Wrote {sum(len(one.t) for one in forecasts)} forecast samples, after {history} of history, to {args.out}")

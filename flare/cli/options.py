@@ -1,0 +1,61 @@
+"""Options that several commands share."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from flare.errors import FlareError
+
+if TYPE_CHECKING:
+    from flare.data.trajectories import Trajectories
+    from flare.model.model import Model
+
+READING = ("time", "rate", "decimal", "day_first", "encoding")
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the files (rarely needed)").add_argument
+    add("--time", metavar="COLUMN", help="the time column, or none to ignore it")
+    add("--rate", type=float, metavar="HZ", help="samples per second, for files without times")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--encoding", help="the encoding of text that is not Unicode")
+
+
+def add_model_and_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a run directory or a saved model")
+    parser.add_argument("data", metavar="DATA", nargs="+", help="files or folders with the model's channels")
+    parser.add_argument("--history", type=int, metavar="N", help="samples to start from (default: the model's window)")
+    add_reading_options(parser)
+
+
+def history_for(model: "Model", args: argparse.Namespace) -> int:
+    if args.history is not None and args.history < model.window:
+        raise FlareError(f"This model needs a --history of at least {model.window} samples, not {args.history}.")
+    return args.history or model.window
+
+
+def recordings(model: "Model", args: argparse.Namespace, **options: Any) -> "Trajectories":
+    """The recordings in `args.data`. What was assumed or mended goes to standard error."""
+    from flare.data.read import read_for
+
+    data, notes = read_for(model.signals, args.data, **{key: getattr(args, key) for key in READING}, **options)
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+    return data
+
+
+def split_settings(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """A command's own arguments, and those that it hands to the config, such as `--model.order 2`."""
+    own: list[str] = []
+    settings: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        if re.match(r"--(\w+\.|(config|seed_everything)(=|$))", word):
+            settings += [word] if "=" in word else [word, *islice(words, 1)]
+        else:
+            (settings if word == "--print_config" else own).append(word)
+    return own, settings

@@ -1,0 +1,29 @@
+"""Forecast each recording from its first samples, and measure the errors over 25, 50 and 100 % of the rest."""
+
+import argparse
+import json
+import warnings
+
+from flare.cli.options import add_model_and_data, history_for, recordings
+from flare.errors import FlareWarning
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_and_data(parser)
+    parser.add_argument("--json", action="store_true", help="print the metrics as JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from flare.analysis.metrics import score
+    from flare.model.storage import load
+    from flare.training.results import table
+
+    model = load(args.run)
+    history = history_for(model, args)
+    data = recordings(model, args)
+    with warnings.catch_warnings(record=True, action="always", category=FlareWarning) as caught:
+        scores = score(model, data, history)
+    # Each recording has its own figures, so one warning stands for all that begin alike.
+    for warning in {tuple(str(one.message).split()[:2]): one for one in caught}.values():
+        warnings.warn(warning.message, stacklevel=1)
+    print(json.dumps(scores, indent=2) if args.json else table({"data": scores}, history))
