@@ -36,16 +36,18 @@ class Benchmark:
     Attributes:
         name: The label of the data set.
         splits: `train`, `val`, and the sets to score on.
-        command: The arguments of `flare` that train FLARE on these splits.
         history: The samples that a forecast starts from.
         folder: Where results and FLARE's runs are kept.
+        config: The config that trains FLARE on these splits.
+        options: Further arguments of `flare fit`.
     """
 
     name: str
     splits: dict[str, Trajectories]
-    command: Sequence[str]
     history: int
     folder: Path
+    config: Path
+    options: Sequence[str] = ()
 
     def baseline(self, model: str, seed: int, seconds: float) -> Row:
         def measure() -> Row:
@@ -66,10 +68,11 @@ class Benchmark:
             run = self._path(model, seed)
             shutil.rmtree(run, ignore_errors=True)  # what an interrupted or outdated attempt left
             run.parent.mkdir(parents=True, exist_ok=True)
-            arguments = [*self.command, *(f"--config={path}" for path in overlays), f"--seed_everything={seed}"]
+            arguments = [*(f"--config={path}" for path in configs), *self.options]
+            arguments += [f"--model.history={self.history}", f"--seed_everything={seed}", f"--out={run}"]
             log, cpu, wall = Path(f"{run}.log"), _children_cpu(), time.perf_counter()
             with log.open("wb") as file:
-                command = [sys.executable, "-m", "flare", *arguments, f"--out={run}"]
+                command = [sys.executable, "-m", "flare", "fit", *arguments]
                 status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file).returncode
             cpu, wall = _children_cpu() - cpu, time.perf_counter() - wall
             if status:
@@ -78,9 +81,8 @@ class Benchmark:
             fitted = flare.load(run)
             return self._scored(fitted, int(fitted.equation.active_terms), cpu, wall)
 
-        configs = [Path(argument) for argument in self.command if argument.endswith((".yaml", ".yml"))]
-        texts = [path.read_text(encoding="utf-8") for path in (*configs, *overlays)]
-        return self._kept(model, seed, {"configs": texts}, measure)
+        configs = [self.config, *overlays]
+        return self._kept(model, seed, {"configs": [path.read_text(encoding="utf-8") for path in configs]}, measure)
 
     def forget(self, model: str, seed: int) -> None:
         Path(f"{self._path(model, seed)}.json").unlink(missing_ok=True)

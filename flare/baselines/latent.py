@@ -34,6 +34,7 @@ class CtSubnet(Neural):
     grid: ClassVar = [
         {"states": 8, "horizon": 20, "batch": 64, "rate": 1e-2},
         {"states": 16, "horizon": 40, "batch": 32, "rate": 1e-2},
+        {"states": 8, "horizon": 160, "batch": 16, "rate": 1e-2},
     ]
 
     def build(self, data: Series, **settings: Any) -> Network:

@@ -64,6 +64,7 @@ class Gru(Neural):
     grid: ClassVar = [
         {"width": 64, "horizon": 50, "batch": 32, "rate": 1e-2},
         {"width": 64, "horizon": 150, "batch": 16, "rate": 1e-2},
+        {"width": 64, "horizon": 400, "batch": 8, "rate": 1e-2},
     ]
 
     def build(self, data: Series, **settings: Any) -> Network:

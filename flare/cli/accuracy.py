@@ -2,11 +2,15 @@
 
 import argparse
 import math
+import re
 import sys
-from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import yaml
+
+from flare.cli import plugins
+from flare.cli.configs import class_rules, find_config
 from flare.errors import FlareError, suggest
 from flare.files import write_text
 from flare.registry import entries, resolve
@@ -81,7 +85,9 @@ def _variants(given: list[str]) -> dict[str, list[Path]]:
             raise FlareError(f"--variant takes NAME=OVERLAY, such as paper=configs/paper.yaml, not {text!r}.")
         if name in variants or name in entries("baseline"):
             raise FlareError(f"There is already a model named {name!r}. Give the variant another name.")
-        variants[name] = [_find(overlay)]
+        variants[name] = [find_config(overlay)]
+        if re.search(r"^data[.:]", variants[name][0].read_text(errors="replace"), re.MULTILINE):
+            raise FlareError(f"The overlay {overlay} changes the data, but all rows of a table must share them.")
     return variants
 
 
@@ -98,9 +104,7 @@ def _models(args: argparse.Namespace, variants: dict[str, list[Path]]) -> list[s
 
 def _configs(args: argparse.Namespace) -> dict[str, Path]:
     """The config of each data set, by its label. A user's files get one, so that FLARE trains on the same splits."""
-    import yaml
-
-    paths = [_find(name) for name in args.configs]
+    paths = [find_config(name) for name in args.configs]
     options = {key: getattr(args, key) for key in _FILE_OPTIONS if getattr(args, key)}
     if (args.train or options) and not (args.train and args.test):
         raise FlareError("To compare on your own recordings, give both --train and --test.")
@@ -115,22 +119,16 @@ def _configs(args: argparse.Namespace) -> dict[str, Path]:
     return {path.stem: path for path in paths}
 
 
-def _find(name: str) -> Path:
-    bundled = {path.name.removesuffix(".yaml"): Path(str(path)) for path in files("flare_configs").iterdir()}
-    if Path(name).is_file():
-        return Path(name)
-    if name not in bundled:
-        raise FlareError(f"There is no config {name!r}. {suggest(name, bundled)}")
-    return bundled[name]
-
-
 def _benchmark(name: str, config: Path, args: argparse.Namespace) -> "Benchmark":
-    import yaml
-
     from flare.baselines.benchmark import Benchmark
+    from flare.cli.app import App, quiet_lightning
 
-    section = yaml.safe_load(config.read_text())["data"]
-    data = resolve("system", section["class_path"])(**section.get("init_args", {}))
+    with quiet_lightning():
+        app = App("fit", None, ["--config", str(config)])
+        with class_rules([]):
+            data = app.parser.instantiate(app.config).data
     if not data.held_out:
         raise FlareError(f"{config} has no test set to score on. Give its data a `test`.")
-    return Benchmark(name, data.splits, ["fit", "--config", str(config)], args.history, args.out)
+    modules = [sys.modules[module] for module in sorted(plugins.allowed)]
+    options = [f"--plugin={module.__name__ if module.__package__ else module.__file__}" for module in modules]
+    return Benchmark(name, data.splits, args.history, args.out, config, options)
