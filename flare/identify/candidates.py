@@ -19,7 +19,7 @@ from flare.identify.regression import independent
 from flare.identify.segments import Segments, Series, rows, thinned
 from flare.identify.shooting import Effort, Fit, Shooting, lengthen
 from flare.identify.simulation import features, rates, settle_substeps
-from flare.identify.starts import Chart, chart, first_fit, smoothed
+from flare.identify.starts import Chart, charts, first_fit, smoothed
 from flare.identify.subspace import Modes, Subspace
 from flare.model.model import Model
 
@@ -64,7 +64,7 @@ class Workshop:
         samples = sum(len(y) for y, _ in train)
         self.segments = Segments.cut(train, min(self.length, max(32, samples // 8)), max(40, 10_000 // self.length))
         self.first_horizon = int(min(np.clip(3 * pace, 16, 64), self.segments.length))
-        self._charts: dict[int, Chart] = {}
+        self._charts: dict[int, list[Chart]] = {}
         self.long_window = max(min(self.history, SHORT_WINDOW), min(self.history, 800 // (self.modes + self.inputs)))
 
     def features(self, dimension: int) -> int:
@@ -73,11 +73,15 @@ class Workshop:
     def effort(self, dimension: int) -> Effort:
         return Effort(3000, max(self.modes, dimension), self.features(dimension), iterations=10, tolerance=0.02)
 
-    def chart(self, dimension: int) -> Chart:
+    def charts(self, dimension: int) -> list[Chart]:
         if dimension not in self._charts:
-            found = chart(self.segments.leading(max(self.modes, dimension)), dimension, self.features(dimension))
-            self._charts[dimension] = found._replace(z=smoothed(found.z))
+            leading = self.segments.leading(max(self.modes, dimension))
+            self._charts[dimension] = charts(leading, dimension, self.features(dimension))
         return self._charts[dimension]
+
+    def floor(self, dimension: int) -> float:
+        """The error of the responses rebuilt from `dimension` coordinates, which a forecast can hardly beat."""
+        return self.charts(dimension)[0].error
 
     def equation(self, library: Library, dimension: int, order: int, extras: bool) -> Equation:
         plain = Equation(library, dimension, order, self.inputs, self.dt)
@@ -97,10 +101,9 @@ class Workshop:
 
     def geometric(self, equation: Equation, hopeless: float) -> Candidate | None:
         """Start from coordinates that one sample shows."""
-        start = self.chart(equation.dimension)
-        fit = first_fit(equation, self.segments, start.z, self.priors.masks(equation)[1])
+        start, fit = first_fit(equation, self.segments, self.charts(equation.dimension), self.priors.masks(equation)[1])
         fit = lengthen(fit, self.effort(equation.dimension), self.first_horizon, hopeless)
-        return self.judged(start.name, fit, min(self.history, SHORT_WINDOW), past_inputs=False)
+        return self.judged(start, fit, min(self.history, SHORT_WINDOW), past_inputs=False)
 
     def long_segments(self, series: Series, samples: int) -> Segments:
         segments = Segments.cut(series, 3000, 32)

@@ -4,6 +4,7 @@ The Gauss-Newton matrix predicts how much the error grows when a term goes and a
 surgeon). Each removal is then checked by fitting again.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +64,15 @@ def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Remov
     return found
 
 
-def _without(problem: Shooting, fit: Fit, removals: list[_Removal]) -> Fit:
+def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: float = np.inf) -> Fit:
     kept = np.ones(fit.equation.active_terms)
     kept[[removal.index for removal in removals]] = 0
-    pruned = fit.with_coefficients(as_matrix(fit.equation, removals[-1].values), as_matrix(fit.equation, kept) > 0)
-    return problem.solve(Fit(pruned.equation, fit.segments, removals[-1].starts, fit.feedthrough), 6, damping=1e-6)
+    mask = as_matrix(fit.equation, kept) > 0
+    adapted = fit.with_coefficients(as_matrix(fit.equation, removals[-1].values), mask)
+    # The prediction is linear, so after a large step the terms that remain may be better off where they were.
+    guesses = replace(adapted, starts=removals[-1].starts), fit.with_coefficients(fit.equation.coefficients, mask)
+    guess = min((problem.solve(guess, iterations=0) for guess in guesses), key=lambda guess: guess.error)
+    return problem.solve(guess, 6, damping=1e-6) if guess.error < hopeless else guess
 
 
 def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray) -> list[Fit]:
@@ -80,7 +85,7 @@ def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarra
         count = int(np.argmin([parsimony.of(fit), *costs]))
         if not count:
             break
-        while count and parsimony.of(trial := _without(problem, fit, removals[:count])) >= parsimony.of(fit):
+        while count and parsimony.of(trial := _without(problem, fit, removals[:count], 0.1 + 3 * fit.error)) >= parsimony.of(fit):
             count //= 2
         if count:
             path.append(trial)

@@ -139,8 +139,8 @@ class Search:
         dimensions = [d for d in ([fixed] if fixed else range(1, highest + 1)) if d <= highest]
         around = min(max(self.space.estimate or 2, workshop.priors.needs(optional=True)[0]), highest)
         # Dimensions that cannot even rebuild the responses wait until it is known what the others reach.
-        bar = max(0.1, 2 * workshop.chart(around).error)
-        postponed = [d for d in dimensions if d < around and not fixed and workshop.chart(d).error > bar]
+        bar = max(0.1, 2 * workshop.floor(around))
+        postponed = [d for d in dimensions if d < around and not fixed and workshop.floor(d) > bar]
         idle = 0
         for dimension in (d for d in dimensions if d not in postponed):
             before = self._least_cost
@@ -149,7 +149,7 @@ class Search:
             if self._satisfied or (dimension >= around and idle >= 2):
                 break
         for dimension in postponed:
-            if workshop.chart(dimension).error < self._least_error:
+            if workshop.floor(dimension) < self._least_error:
                 self._screen(dimension, narrow=False)
 
     def _screen(self, dimension: int, narrow: bool) -> None:
@@ -169,7 +169,7 @@ class Search:
                 first_order[equation.library] = found
             self._enter(equation, found)
             # Once the forecast is as good as the coordinates can rebuild the responses, no library does better.
-            if self._satisfied or (found and 0.7 < found.fit.error / (self.workshop.chart(dimension).error + 1e-12) < 1.1):
+            if self._satisfied or (found and 0.7 < found.fit.error / (self.workshop.floor(dimension) + 1e-12) < 1.1):
                 return
 
     def _hidden(self) -> None:

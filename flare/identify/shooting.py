@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
+from torch import Tensor
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
@@ -44,7 +45,7 @@ class Fit:
     def only(self, kept: np.ndarray) -> "Fit":
         return self if kept.all() else replace(self, segments=self.segments[kept], starts=self.starts[kept])
 
-    def with_coefficients(self, coefficients: np.ndarray, mask: np.ndarray | None = None) -> "Fit":
+    def with_coefficients(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | None = None) -> "Fit":
         equation = deepcopy(self.equation)
         equation.assign(coefficients, mask)
         return replace(self, equation=equation)
@@ -97,7 +98,7 @@ class Shooting:
             count = len(point.values)
             return self._point(fit.equation, point.values + step[:count], point.starts + step[count:].reshape(point.starts.shape))
 
-        iterations = iterations or self.effort.iterations
+        iterations = self.effort.iterations if iterations is None else iterations
         point = minimise(point, self._linearise, move, iterations, EXACT**2, self.effort.tolerance, damping)
         solved = fit.with_coefficients(as_matrix(fit.equation, point.values))
         return replace(solved, starts=point.starts, error=float(np.sqrt(point.loss)))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import convolve1d
 from scipy.signal import savgol_coeffs, savgol_filter
 
 from flare.dynamics.equation import Equation
@@ -13,10 +12,10 @@ from flare.identify.regression import independent, least_squares, smooth_map
 from flare.identify.segments import Segments, rows, thinned
 from flare.identify.shooting import EXACT, Fit
 from flare.identify.simulation import features, settle_substeps
-from flare.networks.basis import farthest_points
+from flare.networks.basis import Basis, farthest_points
 
 _LANDMARKS = 500
-_WEAK_FORM = np.array([1, 4, 6, 4, 1]) / 16
+_WEIGHTS = np.array([1, 4, 6, 4, 1]) / 16
 
 
 class Chart(NamedTuple):
@@ -27,22 +26,34 @@ class Chart(NamedTuple):
     error: float
 
 
-def chart(segments: Segments, dimension: int, size: int) -> Chart:
-    """Principal components, or Isomap coordinates where those fold the manifold onto itself."""
+def charts(segments: Segments, dimension: int, size: int) -> list[Chart]:
+    """The ways to read coordinates from a sample that lose the least of it, best first."""
     y = rows(segments.y)
-    some = thinned(len(y), 4000)
+    some = thinned(len(y), 3000)
 
     def judged(name: str, z: np.ndarray) -> Chart:
         z = (z - z.mean(0)) / (z.std(0) + 1e-300)
         error = smooth_map(z[some], y[some], size, 10 * EXACT).error
-        return Chart(name, z.reshape(*segments.y.shape[:2], dimension), error)
+        return Chart(name, smoothed(z.reshape(*segments.y.shape[:2], dimension)), error)
 
-    flat = judged("PCA", y[:, :dimension])
-    if flat.error < 0.003 or dimension >= y.shape[1] or dimension > 4 or len(y) < 400:
-        return flat
-    curved = judged("Isomap", _isomap(y, dimension))
-    # Unless it is clearly worse, a curve is better measured by its length, which has no steep or folded parts.
-    return curved if curved.error < (1.1 if dimension == 1 else 0.8) * flat.error else flat
+    found = [judged("PCA", y[:, :dimension])]
+    if 1 < dimension < y.shape[1]:
+        found.append(judged("deflated PCA", _deflated(y, dimension)))
+    # Principal components fold a strongly curved manifold onto itself, and Isomap does not.
+    if dimension < min(4, y.shape[1]) and len(y) >= 400 and (dimension == 1 or found[0].error > 0.003):
+        found.append(judged("Isomap", _isomap(y, dimension)))
+    found.sort(key=lambda chart: chart.error)
+    return [chart for chart in found if chart.error <= 1.5 * found[0].error + 0.01]
+
+
+def _deflated(y: np.ndarray, dimension: int) -> np.ndarray:
+    """Each coordinate leads what a quadratic in those before it leaves, so curvature cannot hide a weak direction."""
+    z = y[:, :1]
+    for _ in range(dimension - 1):
+        known = Basis.around(z, 2).values(z)
+        rest = y - known @ np.linalg.lstsq(known.T @ known, known.T @ y)[0]
+        z = np.column_stack([z, rest @ np.linalg.eigh(rest.T @ rest)[1][:, -1]])
+    return z
 
 
 def _isomap(y: np.ndarray, dimension: int) -> np.ndarray:
@@ -79,35 +90,42 @@ def smoothed(z: np.ndarray) -> np.ndarray:
     return z if best == 7 else savgol_filter(z, best, 4, axis=1)
 
 
-def first_fit(equation: Equation, segments: Segments, z: np.ndarray, allowed: np.ndarray) -> Fit:
-    """Fit `equation` to the coordinates `z` in weak form: both sides are averaged over a few samples.
+class _WeakForm:
+    """An equation's two sides in the coordinates of a chart, each averaged over a few samples."""
+
+    def __init__(self, equation: Equation, segments: Segments, chart: Chart) -> None:
+        self.equation, self.u, self.name = equation, segments.u, chart.name
+        spline = CubicSpline(np.arange(segments.length) * equation.dt, chart.z, axis=1)
+        self.states = np.concatenate([spline(spline.x, order) for order in range(equation.order)], axis=-1)
+        segment, start = np.divmod(thinned(len(segments) * (segments.length - 6), 2000), segments.length - 6)
+        self._at = segment[:, None], start[:, None] + 1 + np.arange(len(_WEIGHTS))
+        self.target = _WEIGHTS @ spline(spline.x, equation.order)[self._at]
+        # An angle has a scale of its own, which polynomials do not notice.
+        self.scale, self.misfit = 1.0, self._misfit(1.0)
+        if abs(self._misfit(2.0) - self.misfit) > 1e-6 * self.misfit:
+            self.misfit, self.scale = min((self._misfit(scale), scale) for scale in np.geomspace(0.4, 4, 15))
+
+    def terms(self, scale: float) -> np.ndarray:
+        terms = features(self.equation, scale * self.states[self._at], self.u[self._at])
+        return np.nan_to_num(_WEIGHTS @ terms, posinf=0.0, neginf=0.0)
+
+    def _misfit(self, scale: float) -> float:
+        terms = self.terms(scale)
+        return float(np.mean((terms @ least_squares(terms, self.target) - self.target).var(0) / (self.target.var(0) + 1e-300)))
+
+
+def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray) -> tuple[str, Fit]:
+    """Fit `equation` in weak form on the chart that suits it best, and name that chart.
 
     Terms that the data cannot tell from earlier ones are switched off.
     """
-    spline = CubicSpline(np.arange(z.shape[1]) * equation.dt, z, axis=1)
-    states = np.concatenate([spline(spline.x, order) for order in range(equation.order)], axis=-1)
-    some = thinned(z.shape[0] * (z.shape[1] - 6), 4000)
-
-    def averaged(series: np.ndarray) -> np.ndarray:
-        return rows(convolve1d(series, _WEAK_FORM, axis=1)[:, 3:-3])[some]
-
-    target = averaged(spline(spline.x, equation.order))
-
-    def library(scale: float) -> np.ndarray:
-        return np.nan_to_num(averaged(features(equation, scale * states, segments.u)), posinf=0.0, neginf=0.0)
-
-    def misfit(scale: float) -> float:
-        terms = library(scale)
-        return np.linalg.norm(terms @ least_squares(terms, target) - target)
-
-    # An angle has a scale of its own, which polynomials do not notice.
-    scale = 1.0 if abs(misfit(2.0) / (misfit(1.0) + 1e-300) - 1) < 1e-6 else min(np.geomspace(0.4, 4, 15), key=misfit)
-    terms = library(scale)
+    form = min((_WeakForm(equation, segments, chart) for chart in charts), key=lambda form: form.misfit)
+    terms, target = form.terms(form.scale), form.scale * form.target
     mask, coefficients = allowed.copy(), np.zeros(allowed.shape)
     for column, active in enumerate(mask.T):
         active[active] = independent(terms[:, active])
-        coefficients[active, column] = least_squares(terms[:, active], scale * target[:, [column]], 1e-6)[:, 0]
+        coefficients[active, column] = least_squares(terms[:, active], target[:, [column]], 1e-6)[:, 0]
     equation.assign(coefficients, mask)
-    fit = Fit(equation, segments, scale * states[:, 0])
+    fit = Fit(equation, segments, form.scale * form.states[:, 0])
     settle_substeps(equation, fit.starts, fit.pieces[:, :16], 0.003, most=4)
-    return fit
+    return form.name, fit
