@@ -14,8 +14,7 @@ from flare.dynamics.program import Program
 
 def _to_blocks(array: np.ndarray) -> np.ndarray:
     """(batch, ...) -> (blocks, ..., LANES)."""
-    flat = np.require(array, np.float64, "CW").reshape(len(array), math.prod(array.shape[1:]))
-    blocks = to_blocks(flat)
+    blocks = to_blocks(np.ascontiguousarray(array, np.float64).reshape(len(array), math.prod(array.shape[1:])))
     return blocks.reshape(len(blocks), *array.shape[1:], LANES)
 
 
@@ -129,8 +128,9 @@ class FusedRollout(torch.autograd.Function):
         values = arrays[1][..., plan.columns, plan.rows]
         ctx.run = Pass(plan, values, arrays[0], arrays[2], dt, substeps, keep=any(ctx.needs_input_grad))
         alive = within(ctx.run.path, plan.dimension, limit)
-        ctx.run.path[~alive] = 0.0
-        ctx.blown, ctx.shape = ~alive[:, -1], coefficients.shape
+        ctx.blown, ctx.shape = np.flatnonzero(~alive[:, -1]), coefficients.shape
+        if len(ctx.blown):
+            ctx.run.path[~alive] = 0.0
         path, flags = (torch.from_numpy(array).to(state.device) for array in (ctx.run.path, alive))
         ctx.mark_non_differentiable(flags)
         return path, flags
@@ -138,7 +138,7 @@ class FusedRollout(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, seeds: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         state, values, pieces = ctx.run.gradients(seeds.numpy(force=True), ctx.needs_input_grad[2])
-        if ctx.blown.any():
+        if len(ctx.blown):
             state[ctx.blown], values[ctx.blown], pieces[ctx.blown] = 0.0, 0.0, 0.0
         coefficients = np.zeros(ctx.shape)
         coefficients[..., ctx.run.plan.columns, ctx.run.plan.rows] = values if len(ctx.shape) == 3 else values.sum(0)

@@ -98,11 +98,44 @@ def _zeros(rows: int) -> Array:
 
 
 @_compiled
-def _scratch(system: System, pieces: Array) -> tuple[Array, Array, Array, Array]:
-    """The registers, the slopes of functions, the adjoints of the registers, and a vector of rates."""
-    n = len(system[2]) - 1
-    rows = n + pieces.shape[2] + len(system[0])
-    return _zeros(rows), _zeros(rows), _zeros(rows), _zeros(n)
+def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """The chain rule as a table, so that each register's adjoint is summed in one go, and the space to run it in.
+
+    The adjoint of register `r` is the sum, over the edges `e` from `firsts[r]` to `firsts[r + 1]`, of
+    `adjoints[users[e]] * values[factors[stage, e]]`. `adjoints` holds those of the registers, then of the rates.
+    `values` holds the registers of the four stages, then their slopes, then the weights.
+    """
+    (operations, _, starts, sources), weights, pieces, _, _ = block
+    n = len(starts) - 1
+    first = n + pieces.shape[2]
+    size = first + len(operations)
+    edges = [(0, 0, 0, 0) for _ in range(0)]
+    for i in range(n):
+        for entry in range(np.int64(starts[i]), np.int64(starts[i + 1])):
+            edges.append((np.int64(sources[entry]), size + i, 8 * size + entry, 0))
+    for k in range(len(operations)):
+        code, left, right = operations[k, 0], np.int64(operations[k, 1]), np.int64(operations[k, 2])
+        slope = 4 * size + k
+        if code != CONSTANT:
+            edges.append((left, first + k, right if code == MULTIPLY else slope, size))
+        if code in (MULTIPLY, ADD):
+            edges.append((right, first + k, left if code == MULTIPLY else slope, size))
+    firsts = np.zeros(size + 2, np.uint32)
+    for edge in edges:
+        firsts[edge[0] + 2] += 1
+    for register in range(size):
+        firsts[register + 2] += firsts[register + 1]
+    users, factors = np.empty(len(edges), np.uint32), np.empty((4, len(edges)), np.uint32)
+    for register, user, factor, by_stage in edges:
+        at = firsts[register + 1]
+        firsts[register + 1], users[at] = at + 1, user
+        for stage in range(4):
+            factors[stage, at] = factor + stage * by_stage
+    values = empty(8 * size + len(weights))
+    for row in range(8 * size):
+        store(values, row, splat(1.0))
+    _copy(weights, 0, values, 8 * size, len(weights))
+    return firsts, users, factors, values, _zeros(size + n), empty(4 * n), empty(n)
 
 
 @_compiled
@@ -111,8 +144,8 @@ def forward(block: Block, path: Array, stages: Array) -> None:
     system, weights, pieces, dt, substeps = block
     _, _, starts, sources = system
     n, h = path.shape[1], dt / substeps
-    registers, slopes, _, rates = _scratch(system, pieces)
-    start, end = empty(n), empty(n)
+    size = n + pieces.shape[2] + len(system[0])
+    registers, slopes, rates, start, end = _zeros(size), empty(size), empty(n), empty(n), empty(n)
     for array in (start, end, registers):
         _copy(path, 0, array, 0, n)
     for step in range(len(pieces)):
@@ -138,58 +171,54 @@ def forward(block: Block, path: Array, stages: Array) -> None:
 
 
 @_helper
-def _pull_back(operations: Array, registers: Array, slopes: Array, adjoints: Array) -> None:
-    first = len(registers) - len(operations)
-    for back in range(len(operations)):
-        k = np.uint32(len(operations) - 1 - back)
-        code, left, right, adjoint = operations[k, 0], operations[k, 1], operations[k, 2], load(adjoints, first + k)
-        if code == MULTIPLY:
-            _add(adjoints, left, adjoint * load(registers, right))
-            _add(adjoints, right, adjoint * load(registers, left))
-        elif code == ADD:
-            _add(adjoints, left, adjoint)
-            _add(adjoints, right, adjoint)
-        elif code != CONSTANT:
-            _add(adjoints, left, adjoint * load(slopes, k))
-
-
-@_helper
 def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients: tuple) -> None:
     """Carry several adjoints from the end of a sampling interval to its start.
 
-    `gradients` is `(of_state, of_end, of_stage, of_weights, of_pieces)`. The first four hold one adjoint after another;
-    the second and third are working space. `of_pieces` gets the sum over the adjoints, unless it is empty.
+    `gradients` is `(of_state, of_weights, of_pieces)`. The first two hold one adjoint after another. The last gets
+    their sum, unless it is empty.
     """
-    system, weights, pieces, dt, substeps = block
-    operations, _, starts, sources = system
-    registers, slopes, adjoints, _ = scratch
-    of_state, of_end, of_stage, of_weights, of_pieces = gradients
-    n, inputs, h = len(starts) - 1, pieces.shape[2], dt / substeps
-    for index in range(4 * substeps - 1, -1, -1):
-        stage = index & 3
-        fraction = ((index >> 2) + _NODES[stage]) / substeps
-        share, node = splat(h * _SHARES[stage]), splat(h * _NODES[stage + 1])
-        if stage == 3:
-            _copy(of_state, 0, of_end, 0, len(of_state))
-        _copy(stages, (4 * substeps * step + index) * n, registers, 0, n)
-        _evaluate(system, pieces, step, fraction, registers, slopes)
+    system, _, pieces, dt, substeps = block
+    _, _, starts, sources = system
+    firsts, users, factors, values, adjoints, of_rates, of_end = scratch
+    of_state, of_weights, of_pieces = gradients
+    n, inputs, h, size = len(starts) - 1, pieces.shape[2], dt / substeps, len(firsts) - 2
+    for substep in range(substeps - 1, -1, -1):
+        for stage in range(4):
+            registers, slopes = values[stage * size :], values[(4 + stage) * size :]
+            _copy(stages, (4 * (substeps * step + substep) + stage) * n, registers, 0, n)
+            _evaluate(system, pieces, step, (substep + _NODES[stage]) / substeps, registers, slopes)
         for which in range(len(of_state) // n):
-            _clear(adjoints)
+            _copy(of_state, which * n, of_end, 0, n)
+            for stage in range(3, -1, -1):
+                for i in range(n):
+                    of_rate = splat(h * _SHARES[stage]) * load(of_end, i)
+                    if stage < 3:
+                        of_rate = of_rate + splat(h * _NODES[stage + 1]) * load(adjoints, i)
+                    store(of_rates, 4 * i + stage, of_rate)
+                    store(adjoints, size + i, of_rate)
+                table, edge = factors[stage], np.uint64(firsts[size])
+                for register in range(size - 1, -1, -1):
+                    adjoint, stop = splat(0.0), firsts[np.uint64(register)]
+                    while edge != stop:
+                        edge -= np.uint64(1)
+                        adjoint = adjoint + load(adjoints, users[edge]) * load(values, table[edge])
+                    store(adjoints, register, adjoint)
+                for i in range(n):
+                    _add(of_state, which * n + i, load(adjoints, i))
+                for j in range(inputs if len(of_pieces) else 0):
+                    adjoint = load(adjoints, n + j)
+                    for power in range(4):
+                        _add(of_pieces, (4 * step + power) * inputs + j, adjoint)
+                        adjoint = adjoint * splat((substep + _NODES[stage]) / substeps)
+            # The four stages at once, since stores are what limits the speed.
             for i in range(n):
-                of_rate = share * load(of_end, which * n + i) + node * load(of_stage, which * n + i)
+                a, b = load(of_rates, 4 * i), load(of_rates, 4 * i + 1)
+                c, d = load(of_rates, 4 * i + 2), load(of_rates, 4 * i + 3)
                 for entry in range(np.int64(starts[i]), np.int64(starts[i + 1])):
-                    source = sources[np.uint64(entry)]
-                    _add(of_weights, which * len(sources) + entry, of_rate * load(registers, source))
-                    _add(adjoints, source, of_rate * load(weights, entry))
-            _pull_back(operations, registers, slopes, adjoints)
-            for i in range(n):
-                store(of_stage, which * n + i, load(adjoints, i))
-                _add(of_state, which * n + i, load(adjoints, i))
-            for j in range(inputs if len(of_pieces) else 0):
-                adjoint = load(adjoints, n + j)
-                for power in range(4):
-                    _add(of_pieces, (4 * step + power) * inputs + j, adjoint)
-                    adjoint = adjoint * splat(fraction)
+                    at = sources[np.uint64(entry)]
+                    early = a * load(values, at) + b * load(values, at + size)
+                    late = c * load(values, at + 2 * size) + d * load(values, at + 3 * size)
+                    _add(of_weights, which * len(sources) + entry, early + late)
 
 
 @_compiled
@@ -198,13 +227,12 @@ def backward(block: Block, stages: Array, seeds: Array, of_state: Array, of_weig
 
     `seeds` (steps + 1, n) is the gradient of the path.
     """
-    system, _, pieces, _, _ = block
-    n, scratch = len(of_state), _scratch(system, pieces)
-    gradients = (of_state, _zeros(n), _zeros(n), of_weights, of_pieces)
+    n, steps, scratch = len(of_state), len(seeds) - 1, _transpose(block)
+    gradients = (of_state, of_weights, of_pieces)
     _clear(of_weights)
     _clear(of_pieces)
-    _copy(seeds, len(pieces) * n, of_state, 0, n)
-    for step in range(len(pieces) - 1, -1, -1):
+    _copy(seeds, steps * n, of_state, 0, n)
+    for step in range(steps - 1, -1, -1):
         _step_back(block, stages, step, scratch, gradients)
         for i in range(n):
             _add(of_state, i, load(seeds, step * n + i))
@@ -217,11 +245,11 @@ def tangents(block: Block, stages: Array, stride: int, out: Array) -> None:
     Samples are `stride` steps apart. The directions are the last weights, then the initial state. There are far more
     of them than states, so the derivatives from each sample to the next come from n adjoints, and are then chained.
     """
-    system, weights, pieces, _, _ = block
+    system, weights, _, _, _ = block
     n, entries, directions = len(system[2]) - 1, len(weights), out.shape[3]
-    free, scratch = directions - n, _scratch(system, pieces)
+    free, scratch = directions - n, _transpose(block)
     of_state, of_weights = empty(n * n), empty(n * entries)
-    gradients = (of_state, _zeros(n * n), _zeros(n * n), of_weights, empty(0))
+    gradients = (of_state, of_weights, empty(0))
     total, before = _zeros(n * directions), empty(n)
     for i in range(n):
         total[i * directions + free + i] = 1.0
