@@ -1,0 +1,5 @@
+# Overlay: the paper's convolutional networks, on whole frames.
+model:
+  encoder: conv
+  decoder: conv
+  compress: false
