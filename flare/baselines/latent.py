@@ -2,7 +2,7 @@
 
 from functools import reduce
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 import torch
@@ -13,44 +13,6 @@ from flare.baselines.neural import Network, Neural, rms
 from flare.baselines.reduced import Series
 
 _WIDTH = 64
-
-
-class DeepKoopman(Neural):
-    """An autoencoder whose state follows `z+ = A z + B u`, trained on reconstruction, prediction and linearity."""
-
-    grid: ClassVar = [
-        {"states": 12, "horizon": 64, "batch": 16, "rate": 1e-2},
-        {"states": 24, "horizon": 64, "batch": 16, "rate": 3e-3},
-        {"states": 24, "horizon": 250, "batch": 8, "rate": 1e-2},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Koopman(data, **settings)
-
-
-class CtSubnet(Neural):
-    """A neural state-space ODE, started by an encoder of past responses and inputs (Beintema and others, 2023)."""
-
-    grid: ClassVar = [
-        {"states": 8, "horizon": 20, "batch": 64, "rate": 1e-2},
-        {"states": 16, "horizon": 40, "batch": 32, "rate": 1e-2},
-        {"states": 8, "horizon": 160, "batch": 16, "rate": 1e-2},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Subnet(data, **settings)
-
-
-class AeSindyc(Neural):
-    """The SINDy autoencoder (Champion and others, 2019), with inputs in its library. It is trained on derivatives."""
-
-    grid: ClassVar = [
-        {"states": states, "velocity": velocity, "degree": degree, "horizon": STENCIL, "batch": 256, "rate": 5e-3}
-        for states, velocity, degree in ((4, False, 1), (4, False, 2), (8, True, 1), (8, True, 2))
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _SindyAutoencoder(data, **settings)
 
 
 class _Residual(nn.Module):
@@ -177,3 +139,35 @@ class _SindyAutoencoder(Network):
 
     def active_terms(self) -> int:
         return int(self.kept.sum())
+
+
+class DeepKoopman(Neural):
+    """An autoencoder whose state follows `z+ = A z + B u`, trained on reconstruction, prediction and linearity."""
+
+    network = _Koopman
+    grid: ClassVar = [
+        {"states": 12, "horizon": 64, "batch": 16, "rate": 1e-2},
+        {"states": 24, "horizon": 64, "batch": 16, "rate": 3e-3},
+        {"states": 24, "horizon": 250, "batch": 8, "rate": 1e-2},
+    ]
+
+
+class CtSubnet(Neural):
+    """A neural state-space ODE, started by an encoder of past responses and inputs (Beintema and others, 2023)."""
+
+    network = _Subnet
+    grid: ClassVar = [
+        {"states": 8, "horizon": 20, "batch": 64, "rate": 1e-2},
+        {"states": 16, "horizon": 40, "batch": 32, "rate": 1e-2},
+        {"states": 8, "horizon": 160, "batch": 16, "rate": 1e-2},
+    ]
+
+
+class AeSindyc(Neural):
+    """The SINDy autoencoder (Champion and others, 2019), with inputs in its library. It is trained on derivatives."""
+
+    network = _SindyAutoencoder
+    grid: ClassVar = [
+        {"states": states, "velocity": velocity, "degree": degree, "horizon": STENCIL, "batch": 256, "rate": 5e-3}
+        for states, velocity, degree in ((4, False, 1), (4, False, 2), (8, True, 1), (8, True, 2))
+    ]

@@ -3,7 +3,6 @@
 import copy
 import math
 import time
-from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -47,13 +46,11 @@ class Neural(Reduced):
     """A network trained with Adam on random segments. Seed torch to repeat its draws.
 
     Each entry of `grid` holds the `horizon` of a training segment, the `batch` size, the learning `rate`, and the
-    arguments of `build`.
+    further arguments of `network`.
     """
 
+    network: ClassVar[type[Network]]
     grid: ClassVar[list[dict[str, Any]]]
-
-    @abstractmethod
-    def build(self, data: Series, **settings: Any) -> Network: ...
 
     def candidates(self, train: Series, val: Series, seconds: float) -> Iterator[Candidate]:
         deadline = time.process_time() + seconds
@@ -77,7 +74,7 @@ class _Trial:
         self.length = min(data.history + horizon, data.length)
         self.starts = data.starts(self.length)
         self.firsts = self.starts[np.diff(self.starts, prepend=-2) > 1]
-        self.network = baseline.build(data, **settings)
+        self.network = baseline.network(data, **settings)
         self.optimiser = torch.optim.Adam(self.network.parameters(), rate, betas=(0.9, 0.99), fused=True)
 
     def train(self, seconds: float, first: float, last: float) -> None:

@@ -21,56 +21,6 @@ with from_extra():
     from darts.utils.data.torch_datasets.utils import ModuleStage, PLModuleInput
 
 
-class Tide(Neural):
-    """The time-series dense encoder (Das and others, 2023)."""
-
-    grid: ClassVar = [
-        {"chunk": 10, "width": 96, "horizon": 40, "batch": 32, "rate": 3e-3},
-        {"chunk": 32, "width": 128, "horizon": 96, "batch": 32, "rate": 2e-3},
-        {"chunk": 125, "width": 128, "horizon": 250, "batch": 16, "rate": 1e-3},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Tide(data, **settings)
-
-
-class Tft(Neural):
-    """The temporal fusion transformer (Lim and others, 2021), with a point forecast."""
-
-    grid: ClassVar = [
-        {"chunk": 50, "width": 32, "horizon": 50, "batch": 16, "rate": 1e-2},
-        {"chunk": 125, "width": 32, "horizon": 125, "batch": 8, "rate": 1e-2},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Tft(data, **settings)
-
-
-class Tcn(Neural):
-    """The temporal convolutional network (Bai, Kolter and Koltun, 2018)."""
-
-    grid: ClassVar = [
-        {"chunk": 125, "width": 32, "horizon": 125, "batch": 8, "rate": 5e-3},
-        {"chunk": 500, "width": 32, "horizon": 500, "batch": 4, "rate": 5e-3},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Tcn(data, **settings)
-
-
-class Gru(Neural):
-    """A gated recurrent network (Cho and others, 2014) that reads the history and then runs on the inputs alone."""
-
-    grid: ClassVar = [
-        {"width": 64, "horizon": 50, "batch": 32, "rate": 1e-2},
-        {"width": 64, "horizon": 150, "batch": 16, "rate": 1e-2},
-        {"width": 64, "horizon": 400, "batch": 8, "rate": 1e-2},
-    ]
-
-    def build(self, data: Series, **settings: Any) -> Network:
-        return _Gru(data, **settings)
-
-
 class _Chunked(Network):
     """Forecasts a fixed number of samples at once, and goes on from its own last samples."""
 
@@ -210,3 +160,45 @@ def _read_through(module: nn.Module, past: Tensor, filler: Tensor, u: Tensor) ->
 def _call(module: nn.Module, past: Tensor, **covariates: Any) -> Tensor:
     # In any other stage, the causal networks return only their last samples.
     return module(PLModuleInput(past_target=past, stage=ModuleStage.TRAIN, **covariates)).prediction[..., 0]
+
+
+class Tide(Neural):
+    """The time-series dense encoder (Das and others, 2023)."""
+
+    network = _Tide
+    grid: ClassVar = [
+        {"chunk": 10, "width": 96, "horizon": 40, "batch": 32, "rate": 3e-3},
+        {"chunk": 32, "width": 128, "horizon": 96, "batch": 32, "rate": 2e-3},
+        {"chunk": 125, "width": 128, "horizon": 250, "batch": 16, "rate": 1e-3},
+    ]
+
+
+class Tft(Neural):
+    """The temporal fusion transformer (Lim and others, 2021), with a point forecast."""
+
+    network = _Tft
+    grid: ClassVar = [
+        {"chunk": 50, "width": 32, "horizon": 50, "batch": 16, "rate": 1e-2},
+        {"chunk": 125, "width": 32, "horizon": 125, "batch": 8, "rate": 1e-2},
+    ]
+
+
+class Tcn(Neural):
+    """The temporal convolutional network (Bai, Kolter and Koltun, 2018)."""
+
+    network = _Tcn
+    grid: ClassVar = [
+        {"chunk": 125, "width": 32, "horizon": 125, "batch": 8, "rate": 5e-3},
+        {"chunk": 500, "width": 32, "horizon": 500, "batch": 4, "rate": 5e-3},
+    ]
+
+
+class Gru(Neural):
+    """A gated recurrent network (Cho and others, 2014) that reads the history and then runs on the inputs alone."""
+
+    network = _Gru
+    grid: ClassVar = [
+        {"width": 64, "horizon": 50, "batch": 32, "rate": 1e-2},
+        {"width": 64, "horizon": 150, "batch": 16, "rate": 1e-2},
+        {"width": 64, "horizon": 400, "batch": 8, "rate": 1e-2},
+    ]
