@@ -21,7 +21,8 @@ _ROUNDS, _ITERATIONS = 6, 100
 _SMOOTHING = 1e-3
 # A sample's pull on a cubic spline falls by a factor of 3.7 with each step, to 1e-11 at this distance.
 _REACH = 20
-_MISSED = 5.0
+# The relative error at which the search stops, and that in per cent above which the user is warned.
+_CLOSE, _MISSED = 1e-3, 5.0
 
 
 class Design(NamedTuple):
@@ -228,4 +229,6 @@ def _minimise(objective: Objective, start: np.ndarray, limits: _Limits) -> np.nd
         shifts, weight = excess(u) / 3, 3 * weight
         allowed = limits.enforce(u)
         best = min(best, (objective(allowed)[0], allowed), key=lambda pair: pair[0])
+        if best[0] < _CLOSE**2:
+            break
     return best[1]

@@ -115,7 +115,7 @@ class Model(nn.Module):
 
     @torch.no_grad()
     def decode(self, z: Any, u: Any = None) -> np.ndarray:
-        """The responses (..., *shape) at the coordinates or states `z` (..., d). Feed-through needs `u` (..., inputs)."""
+        """The responses (..., *shape) at coordinates or states `z` (..., d). Feed-through needs `u` (..., inputs)."""
         z = arguments.numbers(z, "z")
         if not z.ndim or z.shape[-1] not in (self.equation.dimension, len(self.equation.states)):
             raise FlareError(f"z has shape {z.shape}, but its last axis must be {self.equation.dimension} coordinates.")
