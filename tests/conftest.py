@@ -23,3 +23,41 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference data is absent: set FLARE_REFERENCE_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def known_model():
+    """Makes a model with given equations, whose responses are `z @ mixing + offset + u @ direct`."""
+    import numpy as np
+    import torch
+
+    from flare.data.signals import Signals
+    from flare.dynamics.equation import Equation
+    from flare.dynamics.library import Polynomial
+    from flare.model.model import Model
+    from flare.model.scaling import Scaling
+    from flare.networks.mlp import MlpDecoder, MlpEncoder
+
+    def make(rows, inputs=("u1",), order=1, dt=0.05, mixing=None, offset=0.0, direct=None, **settings):
+        d, mixing = len(rows), np.eye(len(rows)) if mixing is None else np.array(mixing, float)
+        channels, library = mixing.shape[1], settings.pop("library", Polynomial(1))
+        listed = Equation(library, d, order, len(inputs), dt).terms
+        extra = list(dict.fromkeys(term for row in rows for term in row if term not in listed))
+        equation = Equation(library, d, order, len(inputs), dt, extra, **settings)
+        values = np.array([[row.get(term, 0.0) for row in rows] for term in equation.terms])
+        equation.assign(values, values != 0)
+        signals = Signals(dt, tuple(inputs), tuple(f"x{index + 1}" for index in range(channels)), (channels,))
+        scaling = Scaling((channels,), len(inputs))
+        scaling.mean[:], scaling.input_mean[:], scaling.input_range[:] = offset, 0, torch.tensor([[-5.0], [5.0]])
+        fed = direct is not None
+        model = Model(signals, scaling, MlpEncoder([]), equation, MlpDecoder([]), 3, fed, fed)
+        seen = np.vstack([mixing, direct]) if fed else mixing
+        unmixing = np.vstack(
+            [np.linalg.pinv(mixing), -direct @ np.linalg.pinv(mixing)] if fed else [np.linalg.pinv(mixing)]
+        )
+        filters = np.array([[0, 0, 1], [0.5 / dt, -2 / dt, 1.5 / dt]])[:order]
+        for network, weight in ((model.encoder, np.kron(filters, unmixing.T)), (model.decoder, seen.T)):
+            network.layers[0].load_state_dict({"weight": torch.tensor(weight), "bias": torch.zeros(len(weight))})
+        return model
+
+    return make
