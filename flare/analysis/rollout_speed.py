@@ -20,6 +20,7 @@ from flare.dynamics.library import Polynomial
 Row = dict[str, Any]
 
 SIZES = ((8, 50), (32, 50), (32, 500))
+_SECONDS = 3
 _D, _N, _INPUTS, _DT = 4, 8, 4, 0.02
 _LEFT, _RIGHT = np.triu_indices(_N)
 
@@ -180,7 +181,7 @@ def _race(measure: str, problem: _Problem, ours: Callable, rivals: dict[str, Cal
     if not max(differences.values()) < 1e-3:
         raise RuntimeError(f"The rollouts do not compute the same thing: they differ by {differences}.")
     best = dict.fromkeys(["ours", *rivals], np.inf)
-    rounds, deadline = 0, time.perf_counter() + 3
+    rounds, deadline = 0, time.perf_counter() + _SECONDS
     while (rounds := rounds + 1) <= 2 or time.perf_counter() < deadline:
         for name, function in {"ours": ours, **rivals}.items():
             end = time.perf_counter() + 0.1

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from flare.data.read import read_for
+from flare.data.sampling import count
 from flare.data.signals import Signals
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError, FlareWarning, suggest
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
         names = args.states or [f"s{index + 1}" for index in range(d)]
         names = names[0].split(",") if len(names) == 1 < d else names
         if len(names) != d:
-            raise FlareError(f"The model has {d} coordinates, so --states needs {d} names, not {len(names)}.")
+            raise FlareError(f"--states needs {count(d, 'name')}, one for each coordinate, not {len(names)}.")
         alignment = align(model, _with_states(model.signals, args.align, names), names)
         equations, described = alignment.equations, alignment.json()
         quality = ", ".join(f"{name} {r2:.6f}" for name, r2 in zip(names, alignment.r2, strict=True))
@@ -59,7 +60,7 @@ def _with_states(signals: Signals, paths: Sequence[str], names: Sequence[str]) -
     states = [] if data.s is None else [f"s{index + 1}" for index in range(data.s[0].shape[1])]
     known = [*states, *signals.response_names, *signals.input_names]
     if others := list(dict.fromkeys(name for name in names if name not in known)):
-        advice = f"Alignment needs {len(names)} known states: an array s, or columns named with --states."
+        advice = f"Alignment needs {count(len(names), 'known state')}: an array s, or columns named with --states."
         if states:
             hint = suggest(others[0], known) if not others[0][1:].isdigit() else f"Its s has {len(states)} columns."
             raise FlareError(f"The data has no state {others[0]!r}. {hint} {advice}")

@@ -30,6 +30,8 @@ def numbers(values: Any, name: str, columns: Sequence[str] = ()) -> np.ndarray:
         values = values.iloc[:, [present.index(column) for column in columns]]
     try:
         array = np.asarray(values)
+        if array.dtype.kind in "cMm":
+            raise TypeError(f"it holds {array.dtype}")
         return array if array.dtype.kind in "fiu" else array.astype(float, casting="unsafe")
     except (TypeError, ValueError) as error:
         raise FlareError(f"{name} must be an array of numbers: {error}.") from error
@@ -57,16 +59,18 @@ def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: i
     """The arguments of `Model.forecast`, checked and in one form."""
     x, batched = responses(signals, history, "history", window)
     known, count = x.shape[1], len(signals.input_names)
+    if steps is not None and not (isinstance(steps, int | np.integer) and steps > 0):
+        raise FlareError(f"steps must be a whole number of at least 1, not {steps!r}.")
     if u is None and count:
         raise FlareError(f"This model is driven by {', '.join(signals.input_names)}: pass u.")
     if u is None and steps is None:
         raise FlareError("This model has no input to set the length of a forecast: pass steps.")
-    inputs = np.empty((known + max(steps or 0, 0), 0)) if u is None else numbers(u, "u", signals.input_names)
+    inputs = np.empty((known + (steps or 0), 0)) if u is None else numbers(u, "u", signals.input_names)
     if inputs.ndim == 1 and count == 1:
         inputs = inputs[:, None]
     if inputs.ndim not in (2, 3) or inputs.shape[-1] != count:
         raise FlareError(f"u has shape {inputs.shape}, but this model takes (samples, {count}), or a batch of such.")
-    needed = known + max(steps or 1, 1)
+    needed = known + (steps or 1)
     if inputs.shape[-2] < needed:
         raise FlareError(
             f"u has {inputs.shape[-2]} samples and the history has {known}. u starts at the first sample of the history "
