@@ -11,33 +11,36 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation
 from flare.dynamics.library import Library
 from flare.identify.coordinates import sparsest
-from flare.identify.modal import Modal
+from flare.identify.modal import Modal, Modes
 from flare.identify.priors import Priors
 from flare.identify.pruning import Parsimony, overprune, prune
 from flare.identify.readout import Blueprint, forecast_error, read_out
+from flare.identify.realisation import realise
 from flare.identify.regression import independent
 from flare.identify.segments import Segments, Series, rows, thinned
 from flare.identify.shooting import Effort, Fit, Shooting, lengthen
 from flare.identify.simulation import features, rates, settle_substeps
 from flare.identify.starts import Chart, charts, first_fit, smoothed
-from flare.identify.subspace import Modes, Subspace
+from flare.identify.subspace import Subspace
 from flare.model.model import Model
 
 # The paper's window. A longer one is used only where it pays.
 SHORT_WINDOW = 5
 # The most first states that one Gauss-Newton fit solves for.
 _MOST_STARTS = 900
+_MODAL = "subspace"
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fit with its model and the model's validation error. `modes` is set for a linear fit in modal form."""
+    """A fit with its model and the model's validation error. `modes` and `memory` describe a fit in modal form."""
 
     start: str
     fit: Fit
     model: Model
     error: float
     modes: Modes | None = None
+    memory: int = 0
     trade_off: tuple[tuple[int, float], ...] = ()
 
     @property
@@ -71,7 +74,7 @@ class Workshop:
         return 256 if dimension == 1 else 128
 
     def effort(self, dimension: int) -> Effort:
-        return Effort(3000, max(self.modes, dimension), self.features(dimension), iterations=10, tolerance=0.02)
+        return Effort(3000, max(min(self.modes, 24), dimension), self.features(dimension), iterations=10, tolerance=0.02)
 
     def charts(self, dimension: int) -> list[Chart]:
         if dimension not in self._charts:
@@ -93,7 +96,7 @@ class Workshop:
             return None
         size, samples = (2048, 30_000) if final else (self.features(fit.equation.dimension), 6000)
         window = min(window, fit.segments.length // 2)
-        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples)
+        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples, linear=start == _MODAL)
         return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
 
     def rejudged(self, candidate: Candidate, fit: Fit, final: bool = False) -> Candidate | None:
@@ -102,8 +105,17 @@ class Workshop:
     def geometric(self, equation: Equation, hopeless: float) -> Candidate | None:
         """Start from coordinates that one sample shows."""
         start, fit = first_fit(equation, self.segments, self.charts(equation.dimension), self.priors.masks(equation)[1])
-        fit = lengthen(fit, self.effort(equation.dimension), self.first_horizon, hopeless)
-        return self.judged(start, fit, min(self.history, SHORT_WINDOW), past_inputs=False)
+        effort, first = self.effort(equation.dimension), self.first_horizon
+        if start.curved:
+            # Along a winding manifold the responses have a false minimum at every turn, and its coordinates have none.
+            on_chart = replace(fit, segments=replace(self.segments, y=start.z))
+            fit = lengthen(on_chart, effort._replace(features=21), first, max(2 * hopeless, 0.1))
+            if not np.isfinite(fit.error):
+                return None
+            kept = self.segments[fit.segments.index].first(fit.segments.length)
+            fit, first = replace(fit, segments=kept), kept.length
+        fit = lengthen(fit, effort, first, hopeless)
+        return self.judged(start.name, fit, min(self.history, SHORT_WINDOW), past_inputs=False)
 
     def long_segments(self, series: Series, samples: int) -> Segments:
         segments = Segments.cut(series, 3000, 32)
@@ -111,28 +123,28 @@ class Workshop:
 
     @cached_property
     def subspace(self) -> Subspace:
-        segments = self.long_segments(self.train, 60_000).leading(min(self.modes, 32))
-        return Subspace(replace(segments, u=Modal(segments, "hold", False).u))
+        return Subspace(self.long_segments(self.train, 60_000).leading(min(self.modes, 32)))
 
     def linear(
-        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, series: Series | None = None
+        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, memory: int = 0, series: Series | None = None
     ) -> Candidate | None:
         """A linear equation from `modes`. With `series`, the final fit on that."""
         final = series is not None
         segments = self.long_segments(series or self.train, 100_000 if final else 36_000)
-        problem = Modal(segments.leading(self.modes), interpolation, feedthrough and self.inputs > 0)
-        fit, modes = problem.solve(modes, self.dt, *((20, 0.001) if final else (10, 0.005)))
-        fit = replace(fit, segments=segments)
+        problem = Modal(segments.leading(self.modes), interpolation, feedthrough, memory)
+        solution = problem.solve(modes, *((20, 0.001) if final else (10, 0.005)))
+        equation, starts = realise(problem, solution, self.dt, interpolation)
+        fit = Fit(equation, segments, starts, feedthrough and self.inputs > 0, float(np.sqrt(solution.loss)))
         settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5 if final else 0.03 * fit.error, most=64)
-        found = self.judged("subspace", fit, self.long_window, past_inputs=feedthrough, final=final)
-        return found and replace(found, modes=modes)
+        found = self.judged(_MODAL, fit, self.long_window, past_inputs=feedthrough, final=final)
+        return found and replace(found, modes=solution.modes, memory=memory)
 
     def restarted(self, model: Model, segments: Segments, equation: Equation | None = None) -> Fit:
         """The fit of a model's equation to other segments, from the states that its encoder gives."""
         y, u = (torch.from_numpy(part[:, : model.window]) for part in (segments.y, segments.u))
         with torch.no_grad():
             starts = model.states(y, u)[:, 0].numpy()
-        later = Segments(segments.y[:, model.window - 1 :], segments.u[:, model.window - 1 :], segments.weight)
+        later = replace(segments, y=segments.y[:, model.window - 1 :], u=segments.u[:, model.window - 1 :])
         return Fit(deepcopy(equation or model.equation), later, starts, model.feedthrough)
 
     def extended(self, candidate: Candidate, equation: Equation, hopeless: float) -> Candidate | None:
@@ -149,7 +161,7 @@ class Workshop:
         equation.interpolation, equation.substeps = old.interpolation, min(old.substeps, 6)
         first = min(4 * self.first_horizon, fit.segments.length)
         fit = lengthen(replace(fit, equation=equation), self.effort(equation.dimension), first, hopeless)
-        return self.rejudged(candidate, fit)
+        return self.rejudged(replace(candidate, start="linear fit"), fit)
 
     def lagged(self, candidate: Candidate, equation: Equation) -> Candidate | None:
         """Start a second-order equation from a first-order one, as `z'' = (old rate - z') / lag` with a short lag."""
@@ -174,7 +186,7 @@ class Workshop:
     def resolved(self, candidate: Candidate, interpolation: Interpolation, feedthrough: bool) -> Candidate | None:
         """The candidate fitted again with another way for the input to act."""
         if candidate.modes:
-            return self.linear(candidate.modes, interpolation, feedthrough)
+            return self.linear(candidate.modes, interpolation, feedthrough, candidate.memory)
         equation = deepcopy(candidate.equation)
         equation.interpolation = interpolation
         fit = replace(candidate.fit, equation=equation, feedthrough=feedthrough)
@@ -196,7 +208,7 @@ class Workshop:
         """The candidate fitted in full to `series`: longer and more segments, finer steps and larger networks."""
         equation = candidate.equation
         if candidate.modes:
-            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, series)
+            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, candidate.memory, series)
         count = min(200, _MOST_STARTS // len(equation.states))
         length = int(np.clip(sum(len(y) for y, _ in series) / count, candidate.fit.segments.length, 2000))
         segments = Segments.cut(series, max(length, 2 * candidate.fit.segments.length), count)

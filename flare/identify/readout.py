@@ -25,8 +25,13 @@ class Blueprint:
     decoder: KernelDecoder
 
 
-def read_out(blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, size: int, samples: int) -> Model:
-    """A model of `fit` with at most `size` features in each network, which are fitted to at most `samples` samples."""
+def read_out(
+    blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, size: int, samples: int, linear: bool
+) -> Model:
+    """A model of `fit` with at most `size` features in each network, which are fitted to at most `samples` samples.
+
+    With `linear`, the decoder is linear.
+    """
     encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
     model = Model(blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough)
     kept = fit.simulation.bounded
@@ -39,7 +44,7 @@ def read_out(blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, siz
         _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
         z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
         some = thinned(len(rows(z)), samples)
-        _fit_decoder(decoder, *(rows(part)[some] for part in (z, seen, data.y)), data.weight[some // data.length], size)
+        _fit_decoder(decoder, *(rows(part)[some] for part in (z, seen, data.y)), data.weight[some // data.length], 0 if linear else size)
     return model.eval()
 
 
@@ -50,8 +55,10 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
     smooth = smooth_map(points, z, min(size, encoder.centres), EXACT / 30, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
     taps = np.array([encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)])
-    # Coordinates that are linear in the channels which the filter sees anyway would only repeat them.
-    used = np.arange(taps.shape[2]) >= (0 if len(smooth.basis.centres) else d)
+    # A coordinate that is no better than a linear map would only repeat the channels that the filter sees anyway.
+    weights, offset, _ = ridge(points, z, 0.0)
+    curved = (smooth.basis.values(points) @ smooth.weights - z).std(0) < 0.9 * (points @ weights + offset - z).std(0)
+    used = np.concatenate([curved, np.ones(taps.shape[2] - d, bool)])
     segment, start = np.divmod(thinned(len(y) * (y.shape[1] - window + 1), samples), y.shape[1] - window + 1)
     windows = taps[..., used][segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
     weights, offset, error = ridge(windows, states[segment, start + window - 1], EXACT / 20, separately=True)

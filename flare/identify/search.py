@@ -1,7 +1,7 @@
 """The search for the dimension, the order and the library, simplest first, on validation rollouts."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -12,16 +12,15 @@ from flare.dynamics.library import Library, Polynomial
 from flare.errors import FlareError
 from flare.identify.candidates import SHORT_WINDOW, Candidate, Workshop
 
-_LIBRARIES = (
-    Polynomial(1),
-    Polynomial(1, trigonometric=True),
-    Polynomial(2),
-    Polynomial(3),
+_COMMON = (Polynomial(1), Polynomial(1, trigonometric=True), Polynomial(2), Polynomial(3))
+# These are tried only at a dimension where a common library has come near the best.
+_RARE = (
     Polynomial(2, coupling=True, input_degree=2),
     Polynomial(3, coupling=True, input_degree=3),
     Polynomial(3, trigonometric=True),
 )
 _LINEAR_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128)
+_MEMORIES = (64, 256)
 _MOST_COEFFICIENTS = 200
 _HIGHEST_DIMENSION = 12
 _FINALISTS = 3
@@ -47,25 +46,42 @@ class Search:
         self.workshop, self.space, self.enough, self.progress = workshop, space, enough, progress
         self.table: list[dict[str, Any]] = []
         self._found: list[Candidate] = []
+        self._tried_hidden = False
+        self._linear_error = 1e6
 
     def run(self) -> Candidate:
         """The winner, pruned and fitted in full."""
         if (needed := self.workshop.priors.needs(optional=True)[2]) > self.workshop.inputs:
             raise FlareError(f"A term uses u{needed}, but the data has {self.workshop.inputs} inputs.")
+        # Candidates that blow up overflow on the way, and are then discarded.
+        with np.errstate(all="ignore"):
+            return self._run()
+
+    def _run(self) -> Candidate:
         self._geometric()
-        if not self._satisfied:
-            self._hidden()
+        self._hidden()
         if not self._found:
             raise FlareError(
                 "No equation could be fitted: every candidate blew up, or none fits the dimension, order and terms "
                 "that were set. Leave more of these to the search, or check the inputs and the sampling rate."
             )
-        ranked = sorted(self._found, key=self.cost)
-        finalists = [one for one in ranked[:_FINALISTS] if self.cost(one) <= self.cost(ranked[0]) + 0.2]
-        winner = min((self._pruned(self._varied(one)) for one in finalists), key=self.cost)
+        winner = min((self._pruned(self._varied(one)) for one in self._finalists()), key=self.cost)
         finished = self.record("finish", winner.equation, self.workshop.finished(winner, self.workshop.train))
         # It has seen more data, so it stands unless validation is clearly against it.
         return finished if finished and self.cost(finished) < self.cost(winner) + 0.2 else winner
+
+    def _finalists(self) -> list[Candidate]:
+        """The candidates that might win once pruned. One that only adds terms to another must also be more accurate."""
+        chosen: list[Candidate] = []
+        for one in sorted(self._found, key=self.cost):
+            repeats = any(
+                (one.modes and other.modes)
+                or (set(other.equation.terms) <= set(one.equation.terms) and one.error > 0.95 * other.error)
+                for other in chosen
+            )
+            if self.cost(one) <= self._least_cost + 0.2 and not repeats:
+                chosen.append(one)
+        return chosen[:_FINALISTS]
 
     def reason(self, winner: Candidate) -> str:
         """Why the winner won."""
@@ -83,8 +99,12 @@ class Search:
         """Lower is better. All candidates that reach `enough` are ranked by their terms alone."""
         model = candidate.model
         fees = model.past_inputs + model.feedthrough + (model.equation.interpolation != "cubic")
+        # A sine can stand in for a cubic, which is the plainer reading of the same data.
+        fees += getattr(model.equation.library, "trigonometric", False) / 2
         error = max(min(candidate.error, 1e6), self.enough)
-        return self.workshop.parsimony.cost(error, candidate.equation.active_terms) + _FEE * fees
+        # No saving of terms is worth falling behind the best linear candidate.
+        behind = max(0.0, np.log(error / (1.01 * self._linear_error)))
+        return self.workshop.parsimony.cost(error, candidate.equation.active_terms) + _FEE * fees + 5 * behind
 
     @property
     def _least_error(self) -> float:
@@ -108,7 +128,7 @@ class Search:
                 "start": candidate.start if candidate else "",
                 "dimension": equation.dimension,
                 "order": equation.order,
-                "library": name + " + extra" * bool(equation.extra),
+                "library": name + (" + envelope" if candidate and candidate.memory else " + extra" * bool(equation.extra)),
                 "terms": equation.active_terms,
                 "error": error,
             }
@@ -123,14 +143,14 @@ class Search:
     def _equations(self, dimension: int, orders: tuple[int, ...] = (1, 2)) -> Iterator[Equation]:
         """The equations of one dimension that the user allows, fewest terms first."""
         priors, space, found = self.workshop.priors, self.space, {}
-        libraries = [space.library] if space.library else _LIBRARIES
+        libraries = [space.library] if space.library else _COMMON + _RARE
         for order, library, extras in product(orders, libraries, (False, True)):
             least_dimension, least_order, _ = priors.needs(extras)
             if space.order in (None, order) and dimension >= least_dimension and order >= least_order:
                 equation = self.workshop.equation(library, dimension, order, extras)
                 if library is libraries[0] or equation.mask.numel() <= _MOST_COEFFICIENTS:
                     found.setdefault((order, *equation.terms), equation)
-        yield from sorted(found.values(), key=lambda equation: len(equation.terms))
+        yield from sorted(found.values(), key=lambda equation: (equation.library in _RARE, len(equation.terms)))
 
     def _geometric(self) -> None:
         """Candidates whose coordinates can be read from one sample."""
@@ -146,6 +166,8 @@ class Search:
             before = self._least_cost
             self._screen(dimension, narrow=dimension > around and self._least_error < 0.1)
             idle = idle + 1 if self._least_cost > before - 0.1 else 0
+            if dimension >= around and self._least_error > 0.3:
+                self._hidden()
             if self._satisfied or (dimension >= around and idle >= 2):
                 break
         for dimension in postponed:
@@ -157,8 +179,11 @@ class Search:
         leader = min(self._found, key=self.cost).equation if narrow else None
         equations = list(self._equations(dimension))
         first_order: dict[Library, Candidate] = {}
+        least = np.inf
         for equation in equations:
             if leader and equation.library not in (leader.library, equations[0].library):
+                continue
+            if equation.library in _RARE and least > min(0.7, 2 * self._least_error):
                 continue
             simpler = first_order.get(equation.library)
             if simpler and simpler.error < 0.05 and "dz1" in equation.terms:
@@ -168,15 +193,23 @@ class Search:
             if found and equation.order == 1:
                 first_order[equation.library] = found
             self._enter(equation, found)
-            # Once the forecast is as good as the coordinates can rebuild the responses, no library does better.
-            if self._satisfied or (found and 0.7 < found.fit.error / (self.workshop.floor(dimension) + 1e-12) < 1.1):
+            least = min(least, found.error if found else np.inf)
+            if self._satisfied or (found and self._short_of_coordinates(found)):
                 return
+
+    def _short_of_coordinates(self, candidate: Candidate) -> bool:
+        """Whether its error is what its coordinates lose of the responses, which another one would mend and no library."""
+        dimension, floor = candidate.equation.dimension, self.workshop.floor
+        if dimension >= self.workshop.modes or not 0.7 * floor(dimension) < candidate.fit.error < 1.1 * floor(dimension):
+            return False
+        return candidate.error < 1.5 * floor(dimension) and floor(dimension + 1) < 0.6 * floor(dimension)
 
     def _hidden(self) -> None:
         """Linear candidates whose states need a window to be seen, then nonlinear terms on top of the best."""
         workshop, space = self.workshop, self.space
-        if space.order == 2:
+        if space.order == 2 or self._satisfied or self._tried_hidden:
             return
+        self._tried_hidden = True
         linear: list[Candidate] = []
         idle = 0
         for order in [space.dimension] if space.dimension else _LINEAR_ORDERS:
@@ -188,9 +221,12 @@ class Search:
                 linear.append(found)
                 if not space.library and not workshop.priors:
                     self._enter(found.equation, found)
+                    self._linear_error = max(self.enough, min(self._linear_error, found.error))
             behind = min((one.error for one in linear), default=np.inf) > 3 * self._least_error
-            if self._satisfied or idle >= 3 or (behind and order >= 12):
+            if self._satisfied or idle >= (2 if order >= 40 else 3) or (behind and order >= 12):
                 break
+        if linear and workshop.inputs and not (self._satisfied or space.library or space.dimension or workshop.priors):
+            self._scheduled(linear)
         small = [one for one in linear if one.equation.dimension <= 8 or space.dimension]
         if self._satisfied or not small or min(one.error for one in small) > max(4 * self._least_error, 0.0):
             return
@@ -198,6 +234,28 @@ class Search:
         for equation in self._equations(base.equation.dimension, orders=(1,)):
             if not self._satisfied and not getattr(equation.library, "trigonometric", False) or space.library:
                 self._enter(equation, workshop.extended(base, equation, hopeless=1.5 * self._least_error))
+
+    def _scheduled(self, linear: list[Candidate]) -> None:
+        """The best linear candidates again, with modes that move with the size of the input."""
+        workshop, best = self.workshop, min(linear, key=self.cost)
+        if best.error > 2 * self._least_error:
+            return
+
+        def scheduled(base: Candidate, memory: int) -> Candidate | None:
+            assert base.modes
+            found = workshop.linear(base.modes, "cubic", base.fit.feedthrough, memory)
+            self._enter(base.equation, found)
+            return found if found and self.cost(found) < self.cost(best) else None
+
+        for memory in _MEMORIES:
+            if not (found := scheduled(best, memory)):
+                break
+            best = found
+        # With that error gone, more modes may now pay.
+        for larger in (one for one in linear if best.memory and one.equation.dimension >= best.equation.dimension):
+            if not (found := scheduled(larger, best.memory)):
+                break
+            best = found
 
     def _varied(self, candidate: Candidate) -> Candidate:
         """The candidate with the interpolation, the feed-through and the window that suit it best."""
@@ -209,6 +267,8 @@ class Search:
 
         if candidate.error <= self.enough and not candidate.modes:
             return candidate
+        # The variants get more iterations than the screening had, so the original must too.
+        candidate = better("refit", workshop.resolved(candidate, "cubic", candidate.fit.feedthrough))
         if workshop.inputs and self.space.direct_inputs:
             feedthrough = not candidate.fit.feedthrough
             step = "with feed-through" if feedthrough else "without feed-through"
@@ -219,7 +279,7 @@ class Search:
         for window, past_inputs in product(sorted(windows), {False, workshop.inputs > 0 and self.space.direct_inputs}):
             if (window, past_inputs) != (candidate.model.window, candidate.model.past_inputs):
                 other = workshop.judged(candidate.start, candidate.fit, window, past_inputs)
-                other = other and Candidate(other.start, other.fit, other.model, other.error, candidate.modes)
+                other = other and replace(candidate, model=other.model, error=other.error)
                 fee = 0.01 * np.sign(window - candidate.model.window)
                 candidate = better(f"window {window}" + " with inputs" * past_inputs, other, fee)
         return candidate

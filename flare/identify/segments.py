@@ -1,6 +1,6 @@
 """Stretches of scaled recordings, all of one length."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,11 +28,13 @@ class Segments:
     """Scaled responses `y` (segments, length, modes) and inputs `u` (segments, length, inputs).
 
     `weight` (segments,) is about one over the size of a segment's recording, as errors are relative to that.
+    `index` is its place among the segments as they were cut.
     """
 
     y: np.ndarray
     u: np.ndarray
     weight: np.ndarray
+    index: np.ndarray
 
     @classmethod
     def cut(cls, series: Series, length: int, count: int) -> "Segments":
@@ -50,26 +52,27 @@ class Segments:
         y, u = (np.array([series[i][part][at : at + length] for i, at in places], np.float64) for part in (0, 1))
         sizes = np.array([np.sqrt(y.var(0).sum()) for y, _ in series], np.float64)
         weight = 1 / np.maximum(sizes / (sizes.mean() + 1e-300), 0.2)
-        return cls(y, u, weight[[index for index, _ in places]])
+        return cls(y, u, weight[[index for index, _ in places]], np.arange(len(y)))
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, kept: np.ndarray) -> "Segments":
-        return Segments(self.y[kept], self.u[kept], self.weight[kept])
+        return Segments(self.y[kept], self.u[kept], self.weight[kept], self.index[kept])
 
     def first(self, length: int) -> "Segments":
-        return Segments(self.y[:, :length], self.u[:, :length], self.weight)
+        return replace(self, y=self.y[:, :length], u=self.u[:, :length])
 
     def leading(self, modes: int) -> "Segments":
-        return Segments(self.y[..., :modes], self.u, self.weight)
+        return replace(self, y=self.y[..., :modes])
 
     def signal_modes(self, most: int) -> int:
         """How many leading modes matter: those after them are negligible, or white noise."""
         y = self.y[..., :most] - self.y[..., :most].mean((0, 1))
         energies = np.einsum("ijk,ijk->k", y, y) + 1e-300
         memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in (1, 2)], axis=0) / energies
-        signal = (memory > 0.1) & (np.cumsum(energies[::-1])[::-1] > 1e-9 * energies.sum())
+        noise = energies[memory < 0.3].sum()
+        signal = (memory > 0.1) & (memory * energies > max(0.01 * noise, 1e-9 * energies.sum()))
         return max(min(y.shape[2], 6), 1 + np.flatnonzero(signal).max(initial=0))
 
     @property

@@ -25,6 +25,10 @@ class Chart(NamedTuple):
     z: np.ndarray
     error: float
 
+    @property
+    def curved(self) -> bool:
+        return self.name == "Isomap"
+
 
 def charts(segments: Segments, dimension: int, size: int) -> list[Chart]:
     """The ways to read coordinates from a sample that lose the least of it, best first."""
@@ -94,7 +98,7 @@ class _WeakForm:
     """An equation's two sides in the coordinates of a chart, each averaged over a few samples."""
 
     def __init__(self, equation: Equation, segments: Segments, chart: Chart) -> None:
-        self.equation, self.u, self.name = equation, segments.u, chart.name
+        self.equation, self.u, self.chart = equation, segments.u, chart
         spline = CubicSpline(np.arange(segments.length) * equation.dt, chart.z, axis=1)
         self.states = np.concatenate([spline(spline.x, order) for order in range(equation.order)], axis=-1)
         segment, start = np.divmod(thinned(len(segments) * (segments.length - 6), 2000), segments.length - 6)
@@ -114,8 +118,8 @@ class _WeakForm:
         return float(np.mean((terms @ least_squares(terms, self.target) - self.target).var(0) / (self.target.var(0) + 1e-300)))
 
 
-def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray) -> tuple[str, Fit]:
-    """Fit `equation` in weak form on the chart that suits it best, and name that chart.
+def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray) -> tuple[Chart, Fit]:
+    """Fit `equation` in weak form on the chart that suits it best, and return that chart too.
 
     Terms that the data cannot tell from earlier ones are switched off.
     """
@@ -128,4 +132,4 @@ def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allow
     equation.assign(coefficients, mask)
     fit = Fit(equation, segments, form.scale * form.states[:, 0])
     settle_substeps(equation, fit.starts, fit.pieces[:, :16], 0.003, most=4)
-    return form.name, fit
+    return form.chart, fit

@@ -1,24 +1,15 @@
 """Linear state-space models of any order from one regression (N4SID), for states that no single sample shows."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import eigh
 
+from flare.identify.modal import Modes, standardised
 from flare.identify.regression import least_squares
 from flare.identify.segments import Segments, thinned
 
 _LONGEST_PAST = 48
 _MOST_REGRESSORS = 1000
-
-
-class Modes(NamedTuple):
-    """`z' = poles * z + gains @ u` with time in samples, and `y = Re(z @ shapes)`. One of each conjugate pair is kept."""
-
-    poles: np.ndarray
-    gains: np.ndarray
-    shapes: np.ndarray
 
 
 class Subspace:
@@ -28,11 +19,13 @@ class Subspace:
         (count, length, modes), inputs = segments.y.shape, segments.u.shape[2]
         affordable = min(_MOST_REGRESSORS // (modes + inputs), count * length // (4 * (modes + 2 * inputs)))
         past = max(1, min(_LONGEST_PAST, affordable, length // 6))
-        both = sliding_window_view(np.concatenate([segments.y, segments.u], axis=2), 2 * past, axis=1)
-        budget = min(20_000, 8_000_000 // (past * (modes + inputs)))
+        centre, factor = standardised(segments.u)
+        both = sliding_window_view(np.concatenate([segments.y, (segments.u - centre) * factor], axis=2), 2 * past, axis=1)
+        budget = min(20_000, 4_000_000 // (past * (modes + inputs)))
         segment, start = np.divmod(thinned(count * (both.shape[1] - 1), budget), both.shape[1] - 1)
         spans = both[segment, start]
-        spans -= spans.mean(0)
+        weight = segments.weight[segment, None, None]
+        spans = (spans - spans.mean(0)) * weight
         before, later = (part.reshape(len(spans), -1) for part in (spans[..., :past], spans[:, :modes, past:]))
         driving = spans[:, modes:, past:].reshape(len(spans), -1)
 
@@ -42,22 +35,22 @@ class Subspace:
         energies, axes = eigh(predicted.T @ predicted, driver="evd")
         self.rank = int((energies > 1e-12 * energies[-1]).sum())
         reading = predictor @ axes[:, ::-1][:, : self.rank]
-        following = both[segment, start + 1, :, :past].reshape(len(spans), -1)
-        self._states, self._next = before @ reading, (following - following.mean(0)) @ reading
-        self._y, self._u = spans[:, :modes, past].copy(), spans[:, modes:, past].copy()
+        following = both[segment, start + 1, :, :past]
+        following = ((following - following.mean(0)) * weight).reshape(len(spans), -1)
+        self._states, self._next = before @ reading, following @ reading
+        self._u = spans[:, modes:, past].copy()
 
     def modes(self, order: int) -> Modes:
         """The stable continuous-time model nearest to the one with `order` states."""
         known = np.concatenate([self._states[:, :order], self._u], axis=1)
-        weights = least_squares(known, np.concatenate([self._next[:, :order], self._y], axis=1), 1e-8)
-        roots, vectors = np.linalg.eig(weights[:order, :order].T)
+        weights = least_squares(known, self._next[:, :order], 1e-8)
+        roots, vectors = np.linalg.eig(weights[:order].T)
         roots, vectors = roots.astype(complex), vectors.astype(complex)
-        gains, shapes = np.linalg.pinv(vectors) @ weights[order:, :order].T, vectors.T @ weights[:order, order:]
         kept = roots.imag >= 0
-        roots, gains, shapes = roots[kept], gains[kept], shapes[kept] * np.where(roots[kept].imag > 0, 2, 1)[:, None]
+        roots, gains = roots[kept], (weights[order:] @ np.linalg.pinv(vectors).T)[:, kept]
         # A negative root becomes an oscillation just below the Nyquist frequency.
         poles = -np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5) + 1j * np.minimum(np.abs(np.angle(roots)), 3.1)
-        return Modes(poles, gains * (poles / np.expm1(poles))[:, None], shapes)
+        return Modes(poles[None], (gains * poles / np.expm1(poles))[None], poles.imag > 0)
 
 
 def _ridge(features: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:
