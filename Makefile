@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Further arguments for `flare fit`, for pytest or for `docker build`.
+ARGS ?=
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+
+.PHONY: fit install test lint benchmark benchmark-accuracy benchmark-rollout benchmark-speed
+# Two installs must not share the environment, nor two benchmarks the cores.
+.NOTPARALLEL:
+
+fit: $(VENV)/.installed
+	$(BIN)/flare fit --config configs/robot.yaml $(ARGS)
+
+install: $(VENV)/.installed-all
+
+test: $(VENV)/.installed-all
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.installed-all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: benchmark-rollout benchmark-accuracy benchmark-speed
+
+benchmark-accuracy: $(VENV)/.installed-all
+	$(BIN)/flare benchmark accuracy plate robot frame --out runs/accuracy/sensors
+	$(BIN)/flare benchmark accuracy vdp beam wake --models flare hold linear --out runs/accuracy/video
+	$(BIN)/flare benchmark accuracy pendulum hopf rigid_body pendulum_harmonics frame_hysteretic \
+		--models flare hold linear --out runs/accuracy/equations
+
+benchmark-rollout: $(VENV)/.installed
+	$(BIN)/flare benchmark rollout
+
+# 1.47 % is the paper's error on the robot.
+benchmark-speed: $(VENV)/.installed-all
+	$(BIN)/flare benchmark speed --config configs/robot.yaml --accuracy 1.47
+
+# An environment that exists is kept: pip only adds what is missing, or differs from constraints.txt.
+$(BIN)/pip:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "FLARE needs Python 3.11 or later: set PYTHON.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.installed-all: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[baselines,benchmark,onnx,dev]'
+	touch $(VENV)/.installed $@
