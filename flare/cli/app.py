@@ -1,5 +1,6 @@
 """The LightningCLI behind `fit`, `validate`, `test` and `predict`."""
 
+import json
 import logging
 import re
 import signal
@@ -12,7 +13,7 @@ from typing import Any
 
 import torch
 import yaml
-from jsonargparse import Namespace
+from jsonargparse import ArgumentParser, Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -24,6 +25,7 @@ from flare.data.module import DataModule
 from flare.errors import FlareError
 from flare.training.checkpoints import SafeCheckpoints
 from flare.training.module import DEFAULT_PHASES, FlareModule
+from flare.training.phase import Phase
 from flare.training.progress import PhaseProgress
 
 _TRAINER = {
@@ -52,7 +54,12 @@ class App(LightningCLI):
             save_config_callback=None,
             trainer_defaults=_TRAINER,
             seed_everything_default=0,
-            parser_kwargs={"prog": f"flare {command}", "description": description, "exit_on_error": False},
+            parser_kwargs={
+                "prog": f"flare {command}",
+                "description": description,
+                "exit_on_error": False,
+                "allow_abbrev": False,
+            },
             subclass_mode_data=True,
             run=False,
             auto_configure_optimizers=False,
@@ -74,14 +81,16 @@ class App(LightningCLI):
             add(f"--tune.{name}", type=dict[str, Any], help=f"Arguments of that phase, as in --tune.{name}.KEY=VALUE.")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        defaults = {"encoder": "kernel", "decoder": "kernel", "phases": list(DEFAULT_PHASES)}
+        defaults = json.dumps({"model": {"encoder": "kernel", "decoder": "kernel", "phases": DEFAULT_PHASES}})
         with class_rules(self.arguments) as errors:
             try:
-                config = parser.parse_args(self.arguments)
-                model = {key: value for key, value in defaults.items() if config.model[key] is None}
-                self.config = _tuned(parser, parser.parse_object({"model": model}, config))
+                arguments, tuning = _split_tuning([one for one in self.arguments if one != "--print_config"])
+                self.config = _tuned(parser.parse_args(["--config", defaults, *arguments]), tuning)
             except ArgumentError as error:
-                raise (errors[-1] if errors else FlareError(explain(str(error), parser, self.arguments))) from None
+                raise (errors[-1] if errors else FlareError(explain(str(error), parser))) from None
+        if "--print_config" in self.arguments:
+            print(yaml.safe_dump(self.dump(), sort_keys=False), end="")
+            raise SystemExit(0)
 
     def _set_seed(self) -> None:
         """Unlike Lightning's, this leaves the environment alone. The module derives every draw from torch's seed."""
@@ -97,7 +106,7 @@ class App(LightningCLI):
     def dump(self) -> dict[str, Any]:
         """The complete config, which repeats the run."""
         with class_rules(self.arguments):
-            config = yaml.safe_load(self.parser.dump(self.config, skip_none=False, skip_validation=True))
+            config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
         return with_short_names({key: value for key, value in config.items() if key not in _NOT_SAVED})
 
     def instantiate(self) -> Namespace:
@@ -167,28 +176,35 @@ def _with_configs_found(arguments: Sequence[str]) -> list[str]:
     return [str(find_config(word)) if is_file else word for word, is_file in zip(words, named, strict=True)]
 
 
-def _tuned(parser: LightningArgumentParser, config: Namespace) -> Namespace:
-    """The config with what `tune` says moved into the list of phases."""
-    for name, settings in vars(config.pop("tune")).items():
-        if not settings:
-            continue
-        phases = config.model.phases
-        places = [at for at, phase in enumerate(phases) if with_short_names(phase.as_dict())["class_path"] == name]
-        if not places:
+def _split_tuning(arguments: Sequence[str]) -> tuple[list[str], list[tuple[str, str, Any]]]:
+    """The other arguments, and each `--tune.PHASE.KEY VALUE` in order, since a later one may build on an earlier."""
+    others, tuning = [], []
+    words = iter(arguments)
+    for word in words:
+        found = re.fullmatch(r"--tune\.(\w+)\.([^=]+)(?:=(.*))?", word, re.DOTALL)
+        if found and found[1] in registry.entries("phase"):
+            tuning.append((found[1], found[2], next(words, "") if found[3] is None else found[3]))
+        else:
+            others.append(word)
+    return others, tuning
+
+
+def _tuned(config: Namespace, tuning: list[tuple[str, str, Any]]) -> Namespace:
+    """The config with its `tune` section, and then `tuning`, applied to the list of phases."""
+    section = [
+        (name, *item) for name, settings in vars(config.pop("tune")).items() for item in (settings or {}).items()
+    ]
+    phases = config.model.phases or []
+    names = [with_short_names({"class_path": phase.class_path})["class_path"] for phase in phases]
+    for name, key, value in section + tuning:
+        if name not in names:
             raise FlareError(f"There are settings for the phase {name}, but model.phases does not list it.")
-        for at in places:
-            one = Namespace(model=Namespace(phases=[phases[at]]), data=config.data)
-            words = [f"--model.phases.{key}={_text(value)}" for key, value in settings.items()]
-            phases[at] = parser.parse_args(words, one).model.phases[0]
+        for at in (at for at, listed in enumerate(names) if listed == name):
+            one = ArgumentParser(exit_on_error=False, allow_abbrev=False)
+            one.add_argument("--phase", type=Phase)
+            text = value if isinstance(value, str) else json.dumps(value)
+            phases[at] = one.parse_args([f"--phase.{key}={text}"], Namespace(phase=phases[at])).phase
     return config
-
-
-def _text(value: Any) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else yaml.safe_dump(value, default_flow_style=True).removesuffix("...\n").strip()
-    )
 
 
 def _listed(value: Any) -> list[Any]:

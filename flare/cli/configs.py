@@ -71,7 +71,9 @@ def class_rules(arguments: Sequence[str]) -> Iterator[list[FlareError]]:
         bases = base if isinstance(base, tuple) else get_args(base) or (base,)
         kind = next((one.kind for one in bases if getattr(one, "kind", None) in registry.GROUPS), None)
         try:
-            if kind in _USUAL and name == _path_of(bases[0]):
+            if kind and name in (_path_of(bases[0]), f"flare.{bases[0].__name__}"):
+                if kind not in _USUAL:
+                    raise FlareError(f"A {kind} is given as `class_path: NAME`, with its arguments under `init_args:`.")
                 name = _USUAL[kind]
             if kind and "." not in name:
                 allow(name := _path_of(registry.resolve(kind, name)))

@@ -76,7 +76,8 @@ def discover(
         raise FlareError(f"discover has no argument {wrong[0]!r}. {suggest(wrong[0], known)}")
     if out is not None:
         check_free(Path(out))
-    given = {"paths": data, "inputs": inputs, "responses": responses} | {key: options.pop(key, None) for key in (*_FILES[1:], *READING)}  # fmt: skip
+    given = {"paths": data, "inputs": inputs, "responses": responses}
+    given |= {key: options.pop(key, None) for key in (*_FILES[1:], *READING)}
     with tempfile.TemporaryDirectory(prefix="flare-") as scratch, isolate_rng():
         run = Path(scratch) / "run" if out is None else Path(out)
         copies: dict[Path, Any] = {}

@@ -6,6 +6,7 @@ import re
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -22,7 +23,7 @@ from flare.cli.app import App, quiet_lightning
 from flare.cli.plugins import load_plugins
 from flare.data.system import System
 from flare.data.trajectories import Trajectories
-from flare.errors import FlareError
+from flare.errors import FlareError, FlareWarning
 from flare.training import sequence
 from flare.training.checkpoints import Saver
 from flare.training.module import FlareModule
@@ -139,7 +140,8 @@ class _Watch(Observer):
         model, paused = module.best.model, time.perf_counter()
         if self.goal and model is not None and module.best.error != self.scored:
             self.scored = module.best.error  # type: ignore[assignment]
-            self.reached = score(model, module.splits["val"], model.window)["nrmse_100"] <= self.goal
+            with warnings.catch_warnings(action="ignore", category=FlareWarning):
+                self.reached = score(model, module.splits["val"], model.window)["nrmse_100"] <= self.goal
             self.started += time.perf_counter() - paused
         if self.reached:
             raise _StopError

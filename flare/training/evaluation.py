@@ -44,7 +44,8 @@ class Evaluation(LightningModule):
         if len(t) <= window:
             raise FlareError(f"A recording has {len(t)} samples, and a forecast starts after {window}. Leave it out.")
         with torch.autocast(self.device.type, enabled=False):
-            return Record(t[window:], u[window:], self.model.forecast(x[:window], u).astype(np.result_type(x, "f")))
+            future = self.model.forecast(x[:window], u)
+        return Record(t[window:], u[window:], future.astype(np.float32) if self.model.signals.is_video else future)
 
     def on_validation_epoch_end(self) -> None:
         self._log_errors(["val"])

@@ -52,7 +52,7 @@ def difference(series: Tensor, dt: float) -> Tensor:
 
 
 def simpson(series: Tensor) -> Tensor:
-    """The mean of `series` (..., T, channels) over each two steps. For a rate it equals `difference` to fourth order."""
+    """The mean of `series` (..., T, channels) over each two steps. For a rate, `difference` to fourth order."""
     return (series[..., :-2, :] + 4 * series[..., 1:-1, :] + series[..., 2:, :]) / 6
 
 

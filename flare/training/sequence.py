@@ -166,7 +166,9 @@ class Sequence(Evaluation):
         if latent.is_fitted(self.model):
             error = self.agreed(self._validate)
             row |= {"validation": error, "active_terms": self.model.equation.active_terms}
-            position.stale, position.bar = (0, error) if error < _GAIN * position.bar else (position.stale + 1, position.bar)  # fmt: skip
+            position.stale += 1
+            if error < _GAIN * position.bar:
+                position.stale, position.bar = 0, error
             self.log("val_error", error, logger=False)
         self._record().setdefault("epochs", []).append(row)
         if position.epoch >= phase.epochs or position.stale >= (phase.patience or math.inf):

@@ -1,7 +1,7 @@
 """All that a fit knows, as tensors and plain data: what a checkpoint holds and what the processes exchange."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -77,8 +77,7 @@ def check(module: "FlareModule", state: dict[str, Any]) -> None:
 
 def check_signals(model: Model, signals: Signals) -> None:
     known = model.signals
-    same = (known.shape, known.input_names, known.response_names) == (signals.shape, signals.input_names, signals.response_names)  # fmt: skip
-    if not same or abs(signals.dt / known.dt - 1) > 1e-3:
+    if replace(signals, dt=known.dt) != known or abs(signals.dt / known.dt - 1) > 1e-3:
         sizes = [
             f"{len(one.input_names)} inputs, responses {one.shape} and dt {one.dt:.6g}" for one in (known, signals)
         ]

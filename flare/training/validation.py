@@ -14,8 +14,8 @@ from flare.model.model import Model
 
 _STEPS, _RECORDS = 40_000, 16  # integrated in one validation
 _SAMPLES, _VALUES = 2_000, 1_000_000  # decoded in one validation
-# A sparser model wins while its error is within this factor of the lowest.
-_NEARLY = 1.1
+# A sparser model wins while its error is within this factor of the lowest, plus a negligible error in %.
+_NEARLY, _NEGLIGIBLE = 1.1, 0.01
 
 
 @torch.no_grad()
@@ -59,9 +59,10 @@ class Best:
     def consider(self, model: Model, error: float) -> bool:
         """Keep a copy of `model` if it is better, or sparser and nearly as good. Says whether it was kept."""
         self.lowest = min(self.lowest, error)
-        if self.model is not None and self.error <= _NEARLY * self.lowest:
+        good = _NEARLY * self.lowest + _NEGLIGIBLE
+        if self.model is not None and self.error <= good:
             offered, held = (model.equation.active_terms, error), (self.model.equation.active_terms, self.error)
-            if error > _NEARLY * self.lowest or (offered >= held and math.isfinite(error)):
+            if error > good or (offered >= held and math.isfinite(error)):
                 return False
         # No epoch changes the scaling, which may be large.
         self.model, self.error = deepcopy(model, {id(model.scaling): model.scaling}), error
