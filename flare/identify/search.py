@@ -1,6 +1,7 @@
 """The search for the dimension, the order and the library, simplest first, on validation rollouts."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -11,6 +12,7 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
 from flare.errors import FlareError
 from flare.identify.candidates import SHORT_WINDOW, Candidate, Workshop
+from flare.identify.segments import Series
 
 _COMMON = (Polynomial(1), Polynomial(1, trigonometric=True), Polynomial(2), Polynomial(3))
 # These are tried only at a dimension where a common library has come near the best.
@@ -68,7 +70,13 @@ class Search:
         winner = min((self._pruned(self._varied(one)) for one in self._finalists()), key=self.cost)
         finished = self.record("finish", winner.equation, self.workshop.finished(winner, self.workshop.train))
         # It has seen more data, so it stands unless validation is clearly against it.
-        return finished if finished and self.cost(finished) < self.cost(winner) + 0.2 else winner
+        return finished if finished and finished.error < 1.2 * max(winner.error, self.enough / 2) else winner
+
+    def refitted(self, winner: Candidate, everything: Series) -> Candidate:
+        """The winner fitted again with the validation data included, unless that makes it worse there."""
+        with np.errstate(all="ignore"):
+            found = self.record("with validation data", winner.equation, self.workshop.finished(winner, everything))
+        return replace(found, trade_off=winner.trade_off) if found and found.error < winner.error else winner
 
     def _finalists(self) -> list[Candidate]:
         """The candidates that might win once pruned. One that only adds terms to another must also be more accurate."""
@@ -179,6 +187,7 @@ class Search:
         leader = min(self._found, key=self.cost).equation if narrow else None
         equations = list(self._equations(dimension))
         first_order: dict[Library, Candidate] = {}
+        simplest: dict[int, Candidate] = {}
         least = np.inf
         for equation in equations:
             if leader and equation.library not in (leader.library, equations[0].library):
@@ -190,6 +199,12 @@ class Search:
                 found = self.workshop.lagged(simpler, equation)
             else:
                 found = self.workshop.geometric(equation, hopeless=1.5 * self._least_error)
+            # A rich library that starts from nothing may blow up, where one that starts from the simplest does not.
+            plain = simplest.get(equation.order)
+            if plain and plain.error < 0.3 and (not found or found.error > plain.error):
+                found = self.workshop.extended(plain, deepcopy(equation), hopeless=1.5 * self._least_error)
+            if found:
+                simplest.setdefault(equation.order, found)
             if found and equation.order == 1:
                 first_order[equation.library] = found
             self._enter(equation, found)
@@ -251,11 +266,14 @@ class Search:
             if not (found := scheduled(best, memory)):
                 break
             best = found
-        # With that error gone, more modes may now pay.
-        for larger in (one for one in linear if best.memory and one.equation.dimension >= best.equation.dimension):
-            if not (found := scheduled(larger, best.memory)):
-                break
-            best = found
+        # With that error gone, another number of modes may pay.
+        size = best.equation.dimension - 1
+        smaller = [one for one in linear[::-1] if one.equation.dimension < size]
+        for bases in (smaller, [one for one in linear if one.equation.dimension > size]):
+            for base in bases if best.memory and best.equation.dimension > size else ():
+                if not (found := scheduled(base, best.memory)):
+                    break
+                best = found
 
     def _varied(self, candidate: Candidate) -> Candidate:
         """The candidate with the interpolation, the feed-through and the window that suit it best."""

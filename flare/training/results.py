@@ -34,6 +34,8 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
         scorable = {name: _longer(data, model.window) for name, data in splits.items() if name != "train"}
         metrics: dict[str, Any] = {name: score(model, data, model.window) for name, data in scorable.items() if data}
+        if "validated" in module.kept:
+            metrics["val"] = score(_validated(module), scorable["val"] or splits["val"], model.window)
         module.evidence["warnings"] += [
             f"A forecast of the {name} data diverges." for name in metrics if metrics[name]["nrmse_100"] == math.inf
         ]
@@ -84,6 +86,11 @@ def table(scores: dict[str, dict[str, float]], history: int) -> str:
     return "\n".join(lines)
 
 
+def _validated(module: FlareModule) -> Model:
+    """The model as it was before any fit to the validation data, which would flatter its error there."""
+    return module.kept.get("validated", module.model).cpu()
+
+
 def _longer(data: Trajectories, history: int) -> Trajectories | None:
     records = [record for record in data if len(record.t) > history]
     return data.with_records(records) if records else None
@@ -91,7 +98,7 @@ def _longer(data: Trajectories, history: int) -> Trajectories | None:
 
 def _references(module: FlareModule, scores: dict[str, float]) -> dict[str, Any]:
     """FLARE, a linear model and holding the last value, on the same validation samples after the same history."""
-    model, train, val = module.model, module.splits["train"], module.splits["val"]
+    model, train, val = _validated(module), module.splits["train"], module.splits["val"]
     history = max(model.window, min(module.history, min(max(val.lengths), max(train.lengths)) // 4))
     some = excerpts(val, max(_COMPARED_VALUES // math.prod(val.shape), max(val.lengths)))
     part = _longer(val.with_records(some), history) or val

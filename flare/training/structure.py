@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _TRAINING_SAMPLES = 80_000
 _VALIDATION_SAMPLES = 30_000
+_WORTH_REFITTING = 0.15
 
 
 class Structure(Phase):
@@ -30,7 +31,7 @@ class Structure(Phase):
         direct_inputs: Let the encoder see past inputs and the decoder the present one, where that pays.
     """
 
-    def __init__(self, enough: float = 0.2, parsimony: float = 0.15, direct_inputs: bool = True) -> None:
+    def __init__(self, enough: float = 0.2, parsimony: float = 0.1, direct_inputs: bool = True) -> None:
         super().__init__()
         self.enough, self.parsimony, self.direct_inputs = enough, parsimony, direct_inputs
         self.at_least(enough=0.001, parsimony=0)
@@ -50,10 +51,16 @@ class Structure(Phase):
         space = Space(module.dimension, module.order, module.library, module.estimate, self.direct_inputs)
         search = Search(workshop, space, self.enough / 100, module.status)
         winner = search.run()
+        reason = search.reason(winner)
+        # Where validation took a large part of scarce data, the chosen equation is fitted to all of it.
+        share = sum(len(y) for y, _ in val) / sum(len(y) for y, _ in train + val)
+        final = blueprint.encoder is encoder and blueprint.decoder is decoder and module.compress
+        if final and share > _WORTH_REFITTING and winner.error > self.enough / 100:
+            module.kept["validated"] = winner.model
+            winner = search.refitted(winner, train + val)
 
         module.model = winner.model
         module.model.equation.solver = module.solver
-        reason = search.reason(winner)
         trade_off = [{"terms": terms, "error": 100 * error} for terms, error in winner.trade_off]
         module.evidence[module.key] |= {"candidates": search.table, "reason": reason, "trade_off": trade_off}
         module.evidence["warnings"] += cautions(winner.fit, blueprint.signals.input_names)
