@@ -1,0 +1,26 @@
+"""A model in a form that runs without FLARE: a NumPy module, ONNX graphs or an FMI co-simulation unit."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from flare.errors import FlareError, suggest
+
+if TYPE_CHECKING:
+    from flare.model.model import Model
+
+__all__ = ["FORMATS", "export"]
+
+_WRITERS = {"numpy": "to_numpy", "onnx": "to_onnx", "fmu": "to_fmu"}
+FORMATS = tuple(_WRITERS)
+
+
+def export(model: "Model", format: str, path: str | Path) -> list[Path]:
+    """Write `model` in one of the `FORMATS`, and return the files. What the format cannot hold is refused."""
+    if format not in FORMATS:
+        raise FlareError(f"Unknown format {format!r}. {suggest(format, FORMATS)}")
+    try:
+        writer = import_module(f"{__name__}.{_WRITERS[format]}")
+    except ModuleNotFoundError as error:
+        raise FlareError(f'This format needs {error.name}. In FLARE\'s folder, run: pip install ".[onnx]"') from error
+    return writer.write(model, Path(path))

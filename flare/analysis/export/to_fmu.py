@@ -1,0 +1,159 @@
+"""The model as an FMI 2.0 co-simulation unit: C source, and a binary from the local compiler."""
+
+import hashlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from flare.analysis.equilibria import equilibria, resting_input
+from flare.analysis.export.description import describe
+from flare.analysis.export.graph import Function
+from flare.analysis.export.source import render, summands
+from flare.errors import FlareError, FlareWarning
+from flare.files import atomic
+from flare.model.model import Model
+
+_PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}
+# The samples over which a later input still moves the spline by more than 1e-7 of its change.
+MOST_DELAY = 12
+
+
+class _Real(NamedTuple):
+    name: str
+    causality: str
+    start: float
+    description: str
+
+
+def write(model: Model, path: Path) -> list[Path]:
+    if model.signals.is_video:
+        raise FlareError(
+            "An FMU has one output for each channel, so it holds sensor models, and this one forecasts video. "
+            "Use --format onnx or --format numpy."
+        )
+    if path.suffix != ".fmu":
+        raise FlareError(f"The name of an FMU must end in .fmu, and {path} does not.")
+    description = describe(model)
+    description.refuse_foreign("fmu")
+    identifier = "flare_" + re.sub(r"[^A-Za-z0-9]+", "_", path.stem)
+    reals = _reals(model)
+    bodies, room = _bodies(description.functions)
+    values = {
+        "identifier": identifier,
+        "reals": reals,
+        "bodies": bodies,
+        "room": room,
+        "most_delay": MOST_DELAY,
+        "tables": {name: (array.dtype.kind, _numbers(array)) for name, array in description.constants().items()},
+        "rows": summands(model, description, lambda name, x: f"{'f' * (name == 'abs')}{name}({x})", "pow({}, {})"),
+    }
+    header = render("model.h.jinja", model, description, **values)
+    values["guid"] = uuid.UUID(bytes=hashlib.sha256((header + repr(reals)).encode()).digest()[:16])
+    files = {"sources/model.h": header}
+    for name in ("modelDescription.xml", "sources/fmu.c", "sources/stepping.h"):
+        files[name] = render(f"{Path(name).name}.jinja", model, description, **values)
+    binary = _compile(files, identifier)
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in (*files.items(), binary):
+            archive.writestr(name, content)
+    return [path]
+
+
+def _reals(model: Model) -> list[_Real]:
+    """The real variables, in the order of their value references."""
+    signals, u, state = model.signals, resting_input(model).tolist(), _rest(model).tolist()
+    taken = {"delay", "use_history"}
+
+    def free(name: str) -> str:
+        name = "".join(sign if sign.isprintable() else " " for sign in name).strip() or "_"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    inputs, outputs = ([free(name) for name in names] for names in (signals.input_names, signals.response_names))
+    reals = [_Real(name, "input", start, "") for name, start in zip(inputs, u, strict=True)]
+    reals += [_Real(name, "output", 0.0, "") for name in outputs]
+    for name, start in zip(model.equation.states, state, strict=True):
+        reals.append(_Real(free(f"start.{name}"), "parameter", start, "The first state, unless use_history is set"))
+    for names, starts in ((outputs, model.decode(state, u).tolist()), (inputs, u)):
+        for sample in range(1, model.window + 1):
+            note = f"{model.window - sample} samples before the start time"
+            for name, start in zip(names, starts, strict=True):
+                reals.append(_Real(free(f"history.{name}[{sample}]"), "parameter", start, note))
+    return reals
+
+
+def _rest(model: Model) -> np.ndarray:
+    if found := equilibria(model):
+        return min(found, key=lambda one: one.stability != "stable").state
+    message = "The equation has no equilibrium to rest in, so by default the FMU starts amid its training states."
+    warnings.warn(message, FlareWarning, stacklevel=5)
+    return model.state_range.mean(0).numpy(force=True)
+
+
+def _numbers(array: np.ndarray) -> Iterator[str]:
+    values = array.ravel().tolist()
+    return (", ".join(map(repr, values[start : start + 4])) for start in range(0, len(values), 4))
+
+
+def _bodies(functions: tuple[Function, ...]) -> tuple[list[tuple[Function, list[str]]], int]:
+    """The C statements of each function, and the most numbers that one of them keeps in its `work`."""
+    bodies, room = [], 0
+    for function in functions:
+        places, statements, used = {}, [], 0
+        for node in function.nodes():
+            if not node.operands:
+                places[node] = node.name if node.operation == "argument" else f"w_{node.name}"
+                continue
+            first, *others = (places[operand] for operand in node.operands)
+            if node.operation == "part":
+                places[node] = f"{first} + {node.value}"
+                continue
+            places[node] = f"work + {used}"
+            if node.operation == "join":
+                for operand in node.operands:
+                    statements.append(f"copy(work + {used}, {operand.size}, {places[operand]});")
+                    used += operand.size
+                continue
+            if node.operation in ("matmul", "matmul_transposed", "gaussians"):
+                others.append(str(node.operands[0].size))
+            elif node.operation == "monomials":
+                others.append(str(node.operands[1].size))
+            statements.append(f"{node.operation}({', '.join([places[node], str(node.size), first, *others])});")
+            used += node.size
+        statements.append(f"copy(out, {function.result.size}, {places[function.result]});")
+        bodies.append((function, statements))
+        room = max(room, used)
+    return bodies, room
+
+
+def _compile(files: dict[str, str], identifier: str) -> tuple[str, bytes]:
+    """The binary's place in the FMU, and its content."""
+    compiler = shlex.split(os.environ.get("CC", "")) or [*filter(shutil.which, ("cc", "gcc", "clang"))][:1]
+    if not compiler or not shutil.which(compiler[0]):
+        raise FlareError("An FMU needs a C compiler, and none was found. Install gcc or clang, or name one in CC.")
+    system, suffix = _PLATFORMS.get(sys.platform, ("linux", "so"))
+    binary = f"{identifier}.{suffix}"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, Path(name).name).write_text(text, encoding="utf-8")
+        command = [*compiler, "-std=c99", "-O2", "-shared", "-fPIC", "fmu.c", "-o", binary, "-lm"]
+        result = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+        if result.returncode or not Path(folder, binary).is_file():
+            raise FlareError(
+                f"{compiler[0]} could not build the FMU. Name a working gcc or clang in CC.\n{result.stderr[-1000:]}"
+            )
+        return f"binaries/{system}{64 if sys.maxsize > 2**32 else 32}/{binary}", Path(folder, binary).read_bytes()

@@ -1,0 +1,226 @@
+"""Plots of forecasts against recordings."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from flare.analysis.report import style
+from flare.analysis.report.style import label, legend_above, panels, styled
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareError, FlareWarning, suggest
+from flare.model.model import Model
+
+# What one set of plots may forecast, in samples and in values. Without the fused kernel a sample costs far more.
+_SAMPLES, _SLOW_SAMPLES, _VALUES = 20_000, 500, 3_000_000
+_RECORDS, _BARS, _INPUTS, _FRAMES, _POINTS = 10, 12, 4, 5, 300
+
+
+class _Case(NamedTuple):
+    """A recording, and the same with all after the history replaced by its forecast. Samples are flattened."""
+
+    number: int
+    t: np.ndarray
+    u: np.ndarray
+    truth: np.ndarray
+    forecast: np.ndarray
+    spread: np.ndarray  # the variance of each channel after the history
+    errors: np.ndarray  # at each sample after it, in % of the whole spread
+
+
+class ForecastPlots:
+    """Forecasts from the first `model.window` samples of recordings. Each method gives a matplotlib figure.
+
+    Of much data it takes up to ten recordings, evenly spaced, and the start of a very long one. The plots of a single
+    recording show the one with the median error.
+    """
+
+    def __init__(self, model: Model, data: Trajectories) -> None:
+        self._model, self._names = model, list(model.signals.response_names)
+        if (data.response_names, data.input_names) != (self._names, list(model.signals.input_names)):
+            raise FlareError("These recordings do not have the model's channels. Read them with read_for.")
+        if not (usable := [index for index, length in enumerate(data.lengths) if length > model.window]):
+            raise FlareError(f"A forecast starts after {model.window} samples, and no recording is longer than that.")
+        budget = max(50, min(_SAMPLES if model.equation.fused else _SLOW_SAMPLES, _VALUES // math.prod(data.shape)))
+        count = max(1, min(len(usable), _RECORDS, budget // max(data.lengths)))
+        chosen = [usable[index] for index in np.linspace(0, len(usable) - 1, count).astype(int)]
+        self._cases = [self._case(data, index, model.window + budget) for index in chosen]
+        self._typical = sorted(self._cases, key=lambda case: np.nan_to_num(case.errors, nan=1e9).mean())[count // 2]
+        self._total, self._cut = len(data), len(self._typical.t) < data.lengths[self._typical.number - 1]
+
+    @property
+    def shown(self) -> str:
+        """Which recording the plots of a single one show."""
+        text = f"the first {len(self._typical.t)} samples of " * self._cut
+        if self._total == 1:
+            return f"{text}the only recording"
+        median = f", which has the median error of {len(self._cases)}" * (len(self._cases) > 2)
+        return f"{text}recording {self._typical.number} of {self._total}{median}"
+
+    @styled
+    def traces(self, channels: Sequence[str] | None = None) -> Figure:
+        """Responses and inputs over time. By default the two channels that move most, and the one most in error."""
+        case, inputs, window = self._typical, self._model.signals.input_names[:_INPUTS], self._model.window
+        if self._names or channels:
+            picked = self._channels(channels)
+            rows = [(self._names[at], case.t, case.truth[:, at], case.forecast[:, at]) for at in picked]
+        else:
+            truth, forecast = self._states
+            names = self._model.equation.states[: min(3, self._model.equation.dimension)]
+            rows = [(name, case.t[window - 1 :], truth[:, at], forecast[:, at]) for at, name in enumerate(names)]
+        figure, axes = panels(len(rows) + bool(inputs), 0.9 + 1.0 * (len(rows) + bool(inputs)), top=0.42)
+        for panel, (name, t, truth, forecast) in zip(axes, rows, strict=False):
+            panel.plot(t, truth, color=style.RECORDED, linewidth=3.2, label="recorded")
+            panel.plot(t, forecast, color=style.FORECAST, label="forecast")
+            panel.set_title(label(name), loc="right")
+            panel.set_ylim(_view(truth, forecast))
+            self._mark_divergence(panel, [case], case.t[window - 1])
+        legend_above(axes[0])
+        if inputs:
+            lines = axes[-1].plot(case.t, case.u[:, :_INPUTS], linewidth=1)
+            for line, colour in zip(lines, (style.INPUT, "#1d8a6b", "#8250c4", style.MUTED), strict=False):
+                line.set_color(colour)
+            names = [" " + label(name, 44 // len(inputs)) for name in inputs]  # a leading underscore would hide one
+            place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0, "borderaxespad": 0.2}
+            axes[-1].legend(lines, names, ncols=_INPUTS, handlelength=1, handletextpad=0, columnspacing=1, **place)
+            axes[-1].set_ylabel("input")
+        axes[-1].set_xlabel("time")
+        return figure
+
+    @styled
+    def error_over_time(self) -> Figure:
+        """The error at each time after the history, in % of the recording's spread: the median and the range."""
+        longest = max(len(case.errors) for case in self._cases)
+        errors = np.full((len(self._cases), longest), np.nan)
+        for row, case in zip(errors, self._cases, strict=True):
+            row[: len(case.errors)] = case.errors
+        starts = np.arange(0, longest, -(-longest // _POINTS))
+        widths = np.diff(starts, append=longest)
+        errors, t = np.sqrt(np.add.reduceat(errors**2, starts, axis=1) / widths), starts + (widths + 1) / 2
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            low, middle, high = (summary(errors, axis=0) for summary in (np.nanmin, np.nanmedian, np.nanmax))
+        figure, (axes,) = panels()
+        t, several = t * self._model.signals.dt, len(errors) > 1
+        axes.plot(t, middle, color=style.FORECAST, label=f"median of {len(errors)} recordings" if several else "error")
+        if several:
+            axes.fill_between(t, low, high, color=style.FORECAST, alpha=0.15, linewidth=0, label="best to worst")
+        self._mark_divergence(axes, self._cases, 0)
+        axes.set(xlabel="time after the history", ylabel="error, % of the spread")
+        axes.set_ylim(0, min(axes.get_ylim()[1], 500))
+        legend_above(axes)
+        return figure
+
+    @styled
+    def error_by_channel(self) -> Figure:
+        """The centred NRMSE of the worst channels that move. For video, the RMS error of each pixel."""
+        squares = np.mean([self._squares(case) for case in self._cases], axis=0)
+        if self._model.signals.is_video:
+            figure, (axes,) = panels(left=0.2)
+            pixels = np.sqrt(squares.reshape(*self._model.signals.shape[:2], -1).mean(-1))
+            figure.colorbar(axes.imshow(pixels, cmap="magma", vmin=0), label="RMS error in brightness")
+            axes.set_axis_off()
+            return figure
+        spread = np.mean([case.spread for case in self._cases], axis=0)
+        moving = np.flatnonzero(spread > 1e-12 * spread.max())
+        errors = 100 * np.sqrt(squares[moving] / spread[moving])
+        worst = np.argsort(-errors)[:_BARS]
+        names = [label(self._names[index], 20) for index in moving[worst]]
+        figure, (axes,) = panels(left=0.4 + 0.085 * max(map(len, names), default=0))
+        bars = axes.barh(range(len(worst)), errors[worst], color=style.FORECAST, height=0.65)
+        axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
+        axes.set_yticks(range(len(worst)), names, parse_math=False)
+        axes.set(xlabel="centred NRMSE %", ylim=(max(len(worst), 5) - 0.4, -0.6), xmargin=0.15)
+        if len(moving) > _BARS:
+            axes.set_title(f"The worst {_BARS} of {len(moving)}; the median is {np.median(errors):.3g} %")
+        return figure
+
+    @styled
+    def portrait(self, horizontal: str = "z1", vertical: str | None = None) -> Figure:
+        """One state against another: by default `z1` against its rate, or against `z2`, or else against time."""
+        equation, (truth, forecast) = self._model.equation, self._states
+        names = [*equation.states, "time"]
+        vertical = vertical or ("dz1" if equation.order == 2 else names[1])
+        if unknown := {horizontal, vertical} - set(names):
+            raise FlareError(f"The model has no state {min(unknown)!r}. {suggest(min(unknown), names)}")
+        pair = (vertical, horizontal) if vertical == "time" else (horizontal, vertical)
+        t, columns = self._typical.t[self._model.window - 1 :], [names.index(name) for name in pair]
+        truth, forecast = (np.column_stack([states, t])[:, columns].T for states in (truth, forecast))
+        figure, (axes,) = panels(height=3.4)
+        axes.plot(*truth, color=style.RECORDED, linewidth=3.2, label="recorded, encoded")
+        axes.plot(*forecast, color=style.FORECAST, linewidth=1, label="forecast")
+        axes.plot(*forecast[:, 0], "o", color=style.FORECAST, label="start")
+        axes.set(xlabel=pair[0], ylabel=pair[1], xlim=_view(truth[0], forecast[0]), ylim=_view(truth[1], forecast[1]))
+        legend_above(axes)
+        return figure
+
+    @styled
+    def frames(self) -> Figure:
+        """For video: recorded frames, their forecasts, and the size of the error on the same scale."""
+        case, shape, window = self._typical, self._model.signals.shape, self._model.window
+        if not self._model.signals.is_video:
+            raise FlareError("This model forecasts sensors, not frames. Use traces().")
+        times = np.unique(np.linspace(window, len(case.t) - 1, _FRAMES).astype(int))
+        truth, forecast = (one[times].reshape(-1, *shape) for one in (case.truth, case.forecast))
+        tall = min(max(shape[0] / shape[1], 0.5), 2)
+        figure = Figure(figsize=(style.WIDTH, 0.3 + 2.6 * tall))
+        axes = figure.add_axes((0.14, 0.01, 0.85, 1 - 0.3 / figure.get_figheight()), frameon=False)
+        gap = [(0, 0), (0, 0), *((size // 40 + 1,) * 2 for size in shape[:2]), *[(0, 0)] * (len(shape) - 2)]
+        tiles = np.pad(np.array([truth, forecast, abs(forecast - truth)]).clip(0, 1), gap, constant_values=1)
+        sheet = np.concatenate([np.concatenate(row, axis=1) for row in np.nan_to_num(tiles, nan=1)])
+        axes.imshow(sheet, "gray", vmin=0, vmax=1, extent=(0, len(times), 3, 0), aspect=shape[0] / shape[1])
+        axes.set_xticks(np.arange(len(times)) + 0.5, [f"t = {case.t[at]:.4g}" for at in times])
+        axes.set_yticks([0.5, 1.5, 2.5], ["recorded", "forecast", "error"])
+        axes.tick_params(length=0, labeltop=True, labelbottom=False, labelsize=8)
+        return figure
+
+    def _case(self, data: Trajectories, index: int, samples: int) -> _Case:
+        (t, u, x), window = (np.asarray(values[:samples], float) for values in data[index][:3]), self._model.window
+        with warnings.catch_warnings(action="ignore", category=FlareWarning):
+            forecast = np.concatenate([x[:window], self._model.forecast(x[:window], u)]).reshape(len(t), -1)
+        truth = x.reshape(len(t), -1)
+        spread = (truth[window:] - truth[window]).var(0)
+        with np.errstate(all="ignore"):
+            errors = 100 * np.sqrt(((forecast - truth)[window:] ** 2).sum(1) / (spread.sum() or np.nan))
+        return _Case(index + 1, t, u, truth, forecast, spread, errors)
+
+    @cached_property
+    def _states(self) -> tuple[np.ndarray, np.ndarray]:
+        """The encoded states of the typical recording, and those that the equation gives from the first."""
+        case, model = self._typical, self._model
+        encoded = model.encode(case.truth.reshape(-1, *model.signals.shape), case.u, rates=True)
+        states, alive = model.rollout(*(model.state_scale.new_tensor(one[None]) for one in (encoded[0], case.u)))
+        return encoded, np.where(alive[0, :, None].numpy(force=True), states[0].numpy(force=True), np.nan)
+
+    def _squares(self, case: _Case) -> np.ndarray:
+        """The mean square error of each channel, up to where the forecast diverges."""
+        differences = (case.forecast - case.truth)[self._model.window :]
+        finite = differences[np.isfinite(differences).all(1)]
+        return (finite**2).mean(0) if len(finite) else np.full(differences.shape[1], np.nan)
+
+    def _channels(self, names: Sequence[str] | None) -> list[int]:
+        if not names:
+            ranked = np.argsort(-self._typical.spread).tolist()
+            return list(dict.fromkeys([*ranked[:2], int(self._squares(self._typical).argmax()), *ranked[2:3]]))[:3]
+        names = [names] if isinstance(names, str) else names
+        if unknown := [name for name in names if name not in self._names]:
+            raise FlareError(f"The model has no response {unknown[0]!r}. {suggest(unknown[0], self._names)}")
+        return [self._names.index(name) for name in names]
+
+    def _mark_divergence(self, axes: Axes, cases: list[_Case], origin: float) -> None:
+        ends = [lost.argmax() for case in cases if (lost := np.isnan(case.forecast[:, 0])).any()]
+        if ends:
+            time = origin + (min(ends) - self._model.window + 1) * self._model.signals.dt
+            axes.axvline(time, color=style.ALERT, linestyle=":", label="diverges")
+
+
+def _view(truth: np.ndarray, forecast: np.ndarray) -> tuple[float, float]:
+    """Limits that hold the truth, and the forecast unless it runs away."""
+    low, high = truth.min(), truth.max()
+    width = high - low or abs(high) or 1.0
+    low, high = np.clip([min(low, np.nanmin(forecast)), max(high, np.nanmax(forecast))], low - width, high + width)
+    return low - 0.06 * width, high + 0.06 * width

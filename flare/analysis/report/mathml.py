@@ -1,0 +1,93 @@
+"""The equation as MathML, which browsers typeset offline. Each summand stands alone, so that long lines can wrap."""
+
+import re
+from functools import cache
+
+import sympy
+from markupsafe import Markup
+from sympy import Expr
+
+from flare.model.symbolic import Equations
+
+_MINUS = "\N{MINUS SIGN}"
+_SPACE = Markup('<mspace width="0.17em"></mspace>')
+
+
+def typeset(equations: Equations) -> list[tuple[Markup, list[Markup]]]:
+    """For each coordinate, its highest derivative and the summands that it equals."""
+    known = cache(lambda expression: term(equations, expression))
+    lines = []
+    for state, row in zip(equations.states, equations.rows, strict=True):
+        summands = [
+            _sign(value < 0, first=not index) + _number(abs(value)) + (_SPACE + known(one) if one != 1 else "")
+            for index, (one, value) in enumerate(row.items())
+        ]
+        lines.append((known(sympy.Symbol("d" * equations.order + state)), summands or [_number(0)]))
+    return lines
+
+
+def term(equations: Equations, expression: Expr) -> Markup:
+    """One key of `equations.rows`, as the content of a `math` element."""
+
+    def factor(part: Expr) -> Markup:
+        return _fenced(visit(part)) if part.is_Add or part.could_extract_minus_sign() else visit(part)
+
+    def visit(part: Expr) -> Markup:
+        if part.is_Symbol:
+            return _symbol(equations, part.name)
+        if part.is_Add:
+            signed = [(one.could_extract_minus_sign(), one) for one in part.as_ordered_terms()]
+            parts = (_sign(minus, not at) + visit(-one if minus else one) for at, (minus, one) in enumerate(signed))
+            return _tag("mrow", *parts)
+        if part.could_extract_minus_sign():
+            return _tag("mrow", _sign(True, first=True), factor(-part))
+        if part.is_Number:
+            return _number(float(part))
+        if part.is_Mul:
+            return _tag("mrow", _SPACE.join(map(factor, part.as_ordered_factors())))
+        if part.is_Pow:
+            return _tag("msup", visit(part.base) if part.base.is_Symbol else _fenced(visit(part.base)), visit(part.exp))
+        if isinstance(part, sympy.Abs):
+            return _fenced(visit(part.args[0]), "||")
+        if part.is_Function:
+            return _tag("mrow", _tag("mi", type(part).__name__), _fenced(visit(part.args[0])))
+        return _tag("mi", str(part))
+
+    return factor(expression)
+
+
+def _tag(name: str, *content: str) -> Markup:
+    """An element. Content that is plain text is escaped."""
+    return Markup("<{0}>{1}</{0}>").format(name, Markup().join(content))
+
+
+def _sign(minus: bool, first: bool) -> Markup:
+    if first:
+        return Markup('<mo form="prefix">{}</mo>').format(_MINUS) if minus else Markup()
+    return Markup('<mo form="infix">{}</mo>').format(_MINUS if minus else "+")
+
+
+def _fenced(content: Markup, fences: str = "()") -> Markup:
+    left, right = (Markup('<mo stretchy="false" lspace="0" rspace="0">{}</mo>').format(sign) for sign in fences)
+    return _tag("mrow", left, content, right)
+
+
+def _number(value: float) -> Markup:
+    mantissa, _, exponent = f"{value:.4g}".partition("e")
+    if not exponent:
+        return _tag("mn", mantissa)
+    power = _tag("msup", _tag("mn", "10"), _tag("mn", str(int(exponent)).replace("-", _MINUS)))
+    return _tag("mrow", _tag("mn", f"{mantissa}\N{MULTIPLICATION SIGN}"), power)
+
+
+def _symbol(equations: Equations, symbol: str) -> Markup:
+    name = equations.names.get(symbol, symbol)
+    pattern = r"()([A-Za-z])([0-9]*)" if symbol in equations.inputs else r"(d{0,2})([zs])([0-9]+)"
+    if not (match := re.fullmatch(pattern, name)):
+        return _tag("mtext", name)
+    rates, letter, number = match.groups()
+    base = _tag("mi", letter)
+    if rates:
+        dots = "\N{DOT ABOVE}" if rates == "d" else "\N{DIAERESIS}"
+        base = Markup('<mover accent="true">{}<mo stretchy="false">{}</mo></mover>').format(base, dots)
+    return _tag("msub", base, _tag("mn", number)) if number else base

@@ -1,0 +1,99 @@
+"""Gathering what the report shows. The templates hold its words and its layout."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from flare.analysis.equilibria import equilibria, resting_input
+from flare.analysis.report import fitting
+from flare.analysis.report.forecasts import ForecastPlots
+from flare.analysis.report.mathml import typeset
+from flare.analysis.report.style import data_url
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareWarning
+from flare.files import write_text
+from flare.model.model import Model
+
+# In the order of the page. Each is `templates/NAME.html`, and is left out if it renders nothing.
+SECTIONS = {
+    "verdict": "Verdict",
+    "equation": "Equation",
+    "forecasts": "Forecasts",
+    "errors": "Errors",
+    "portraits": "Phase portraits",
+    "equilibria": "Equilibria",
+    "dimension": "Dimension",
+    "terms": "Terms",
+    "training": "Training",
+}
+_SPLITS = {"train": "training", "val": "validation", "unseen": "unseen-input"}
+
+
+def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Path) -> Path:
+    """Write `report.html` into a run directory, from its `metrics.json` and `evidence.json`.
+
+    The plots show the first two of `splits` that were held out, or else the validation data. A section that fails is
+    replaced by a note, with a warning.
+    """
+    run = Path(run)
+    fit, metrics = fitting.FitPlots(run), fitting.read_json(run / "metrics.json")
+    usable = [name for name, data in splits.items() if name != "train" and max(data.lengths) > model.window]
+    names = [name for name in usable if name != "val"][:2] or usable
+    environment = Environment(
+        loader=PackageLoader("flare.analysis.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"url": data_url, "number": _number, "split": lambda name: _SPLITS.get(name, name)}
+    forecasts: dict[str, ForecastPlots] = {}
+    context = {
+        "model": model,
+        "splits": splits,
+        "metrics": metrics,
+        "fit": fit,
+        "forecasts": forecasts,
+        "phases": fitting.phases(fit.evidence),
+        "dimension": fitting.last_with(fit.evidence, "used"),
+        "estimates": fitting.estimates(fit.evidence),
+        "estimators": fitting.ESTIMATORS,
+        "structure": fitting.last_with(fit.evidence, "candidates"),
+        "typeset": typeset,
+        "equilibria": equilibria,
+        "resting_input": resting_input,
+    }
+    faults: list[str] = []
+
+    def attempt(what: str, work: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return work(*arguments)
+        except Exception as error:
+            faults.append(f"The report lacks {what}: {type(error).__name__}: {error}")
+            warnings.warn(faults[-1], FlareWarning, stacklevel=3)
+
+    for name in names:
+        if plots := attempt(f"the forecasts of the {name} data", ForecastPlots, model, splits[name]):
+            forecasts[name] = plots
+    sections = [
+        (name, title, body)
+        for name, title in SECTIONS.items()
+        if (body := attempt(f"its section {title!r}", environment.get_template(f"{name}.html").render, context))
+        and body.strip()
+    ]
+    page = {"sections": sections, "faults": faults, "name": run.resolve().name, "version": version("flare-dynamics")}
+    write_text(run / "report.html", environment.get_template("page.html").render(context | page))
+    return run / "report.html"
+
+
+def _number(value: float | None, infinite: str = "diverges") -> str:
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    text = infinite if math.isinf(value) else f"{value:.0f}" if 999 < abs(value) < 1e6 else f"{value + 0:.3g}"
+    return "\N{MINUS SIGN}" + text[1:] if text.startswith("-") else text
