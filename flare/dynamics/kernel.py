@@ -124,6 +124,10 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     for edge in edges:
         firsts[edge[0] + 2] += 1
     for register in range(size):
+        # Edges are summed in pairs. A spare one multiplies an adjoint that stays zero by a slope that stays one.
+        if firsts[register + 2] % 2:
+            edges.append((register, size + n, 8 * size - 1, 0))
+            firsts[register + 2] += 1
         firsts[register + 2] += firsts[register + 1]
     users, factors = np.empty(len(edges), np.uint32), np.empty((4, len(edges)), np.uint32)
     for register, user, factor, by_stage in edges:
@@ -135,7 +139,7 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     for row in range(8 * size):
         store(values, row, splat(1.0))
     _copy(weights, 0, values, 8 * size, len(weights))
-    return firsts, users, factors, values, _zeros(size + n), empty(4 * n), empty(n)
+    return firsts, users, factors, values, _zeros(size + n + 1), empty(4 * n), empty(n)
 
 
 @_compiled
@@ -200,8 +204,9 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
                 for register in range(size - 1, -1, -1):
                     adjoint, stop = splat(0.0), firsts[np.uint64(register)]
                     while edge != stop:
-                        edge -= np.uint64(1)
-                        adjoint = adjoint + load(adjoints, users[edge]) * load(values, table[edge])
+                        other, edge = edge - np.uint64(1), edge - np.uint64(2)
+                        pair = load(adjoints, users[other]) * load(values, table[other])
+                        adjoint = adjoint + (pair + load(adjoints, users[edge]) * load(values, table[edge]))
                     store(adjoints, register, adjoint)
                 for i in range(n):
                     _add(of_state, which * n + i, load(adjoints, i))
