@@ -73,8 +73,8 @@ def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: i
     needed = known + (steps or 1)
     if inputs.shape[-2] < needed:
         raise FlareError(
-            f"u has {inputs.shape[-2]} samples and the history has {known}. u starts at the first sample of the history "
-            f"and must also cover the forecast: give at least {needed}."
+            f"u has {inputs.shape[-2]} samples and the history has {known}. u starts at the first sample of the "
+            f"history and must also cover the forecast: give at least {needed}."
         )
     batched = batched or inputs.ndim == 3
     inputs = (inputs if inputs.ndim == 3 else inputs[None])[:, known - window : needed if steps else None]
