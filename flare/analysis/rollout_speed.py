@@ -101,7 +101,7 @@ class _Problem:
             term = diffrax.ODETerm(lambda t, z, weights: rate(z, u[jnp.round(2 * t / _DT).astype(int)], weights))
             settings: dict[str, Any] = {
                 "saveat": diffrax.SaveAt(steps=True),
-                "stepsize_controller": diffrax.StepTo(self.t),
+                "stepsize_controller": diffrax.StepTo(jnp.array(self.t)),
                 "adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints=self.steps),
                 "max_steps": self.steps,
                 "throw": False,

@@ -73,6 +73,6 @@ def _with_states(signals: Signals, paths: Sequence[str], names: Sequence[str]) -
         print(note, file=sys.stderr)
     records = []
     for t, u, x, s in data:
-        columns = np.hstack([s if states else u[:, :0], u[:, :0] if data.is_video else x, u])
+        columns = np.hstack([u[:, :0] if s is None or not states else s, u[:, :0] if data.is_video else x, u])
         records.append(Record(t, u[:, : len(signals.input_names)], x, columns[:, [known.index(one) for one in names]]))
     return Trajectories.from_records(records, signals.input_names, signals.response_names)

@@ -25,7 +25,7 @@ _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)
 _SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 _compiled = njit(cache=True, error_model="numpy", nogil=True)
 # Helpers neither allocate nor keep arrays, and counting references to their arguments would double the run time.
-_helper = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+_helper = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
 
 
 @_helper
@@ -109,7 +109,7 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     n = len(starts) - 1
     first = n + pieces.shape[2]
     size = first + len(operations)
-    edges = [(0, 0, 0, 0) for _ in range(0)]
+    edges: list = [(0, 0, 0, 0) for _ in range(0)]
     for i in range(n):
         for entry in range(np.int64(starts[i]), np.int64(starts[i + 1])):
             edges.append((np.int64(sources[entry]), size + i, 8 * size + entry, 0))

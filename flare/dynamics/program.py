@@ -62,8 +62,8 @@ def _exponent(node: ast.expr) -> float | None:
     match node:
         case ast.Constant(value=int() | float() as value) if abs(value) <= 16:
             return value
-        case ast.UnaryOp(op=ast.USub(), operand=operand) if (value := _exponent(operand)) is not None:
-            return -value
+        case ast.UnaryOp(op=ast.USub(), operand=operand) if (positive := _exponent(operand)) is not None:
+            return -positive
     return None
 
 

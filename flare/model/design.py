@@ -141,7 +141,7 @@ def _limits(model: Model, bounds: Any, rate: Any) -> _Limits:
             raise FlareError(f"The {name} must be one number, or one for each of {', '.join(names)}.")
         return np.broadcast_to(array, len(names))
 
-    if bounds is not None and (not np.iterable(bounds) or len(bounds) != 2):
+    if bounds is not None and (not np.iterable(bounds) or len(list(bounds)) != 2):
         raise FlareError("bounds must be a pair (low, high).")
     low, high = (None, None) if bounds is None else bounds
     low, high = each(low, "lower bound", scaling.input_range[0]), each(high, "upper bound", scaling.input_range[1])

@@ -38,7 +38,8 @@ def structure(model: Model) -> dict[str, Any]:
 
 def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     """A model from its `structure` and a copy of its state dict. Only registered classes are imported."""
-    signals = Signals(**{key: value if key == "dt" else tuple(value) for key, value in described["signals"].items()})
+    stored = described["signals"]
+    signals = Signals(stored["dt"], *(tuple(stored[key]) for key in ("input_names", "response_names", "shape")))
     with torch.random.fork_rng(devices=[]):
         model = Model(
             signals,
@@ -54,6 +55,7 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     for name, buffer in model.named_buffers():
         if name in tensors:
             buffer.resize_(tensors[name].shape)
+    tensors = model.uncertainty.state_dict(prefix="uncertainty.") | tensors
     model.load_state_dict({"scaling.input_step": model.scaling.input_step} | tensors)
     return model.eval()
 
