@@ -15,6 +15,7 @@ from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError, FlareWarning
 from flare.model import arguments
 from flare.model.scaling import Scaling
+from flare.model.uncertainty import Interval, Uncertainty, outlooks, require
 from flare.networks.base import Decoder, Encoder, Layout
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ class Model(nn.Module):
         d, n, inputs = equation.dimension, len(equation.states), len(signals.input_names)
         encoder.build(Layout(scaling.shape, window, d, n, inputs * past_inputs))
         decoder.build(Layout(scaling.shape, window, d, n, inputs * feedthrough))
+        self.uncertainty = Uncertainty()
         self.register_buffer("state_scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("state_range", torch.tensor([[-DIVERGED] * n, [DIVERGED] * n], dtype=torch.float64))
 
@@ -97,6 +99,27 @@ class Model(nn.Module):
         future = self._decode(states[:, 1:], inputs[:, self.window :])
         future[~alive[:, 1:].numpy(force=True)] = np.nan
         return future if batch.batched else future[0]
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the phase `calibrate` has given the present equation its error bars."""
+        return torch.equal(self.uncertainty.fitted, self.equation.coefficients)
+
+    def forecast_interval(self, history: Any, u: Any = None, level: float = 0.9, steps: int | None = None) -> Interval:
+        """The `mean` that `forecast` gives, with a band from `lower` to `upper`.
+
+        The band is meant to hold the share `level` of the values that the sensors will measure, noise included.
+        """
+        require(self)
+        factor = self.uncertainty.factor(level)
+        mean, batch = (
+            self.forecast(history, u, steps),
+            arguments.forecast_batch(self.signals, self.window, history, u, steps),
+        )
+        every = np.arange(batch.u.shape[1] - self.window)
+        parts = (part for pair in zip(batch.history, batch.u, strict=True) for part in outlooks(self, *pair, every))
+        width = factor * np.concatenate([self.uncertainty.scale(part) for part in parts]).reshape(mean.shape)
+        return Interval(mean, mean - width, mean + width)
 
     @torch.no_grad()
     def encode(self, x: Any, u: Any = None, rates: bool = False) -> np.ndarray:
