@@ -1,4 +1,4 @@
-"""The rows of `flare benchmark speed` that need whole fits. Each fit has a new process and starts with cached data."""
+"""The rows of `flare benchmark speed` that need whole fits. Each fit has a new process and finds the caches warm."""
 
 import math
 import multiprocessing
@@ -23,6 +23,7 @@ from flare.cli.app import App, quiet_lightning
 from flare.cli.plugins import load_plugins
 from flare.data.system import System
 from flare.data.trajectories import Trajectories
+from flare.dynamics.fused import Pass, Plan
 from flare.errors import FlareError, FlareWarning
 from flare.training import sequence
 from flare.training.checkpoints import Saver
@@ -151,6 +152,7 @@ def _timed_fit(
     arguments: list[str], plugins: Sequence[str], factor: int = 1, goal: float | None = None, cap: float = math.inf
 ) -> Cost:
     load_plugins(plugins)
+    _load_kernel()
     watch, peaks = _Watch(goal, cap), np.zeros(2)
     threading.Thread(target=_follow_memory, args=(peaks,), daemon=True).start()
     with quiet_lightning(), tempfile.TemporaryDirectory() as run:
@@ -166,6 +168,13 @@ def _timed_fit(
         with suppress(_StopError):
             app.trainer.fit(app.model, datamodule=app.datamodule)
         return Cost(watch.seconds, watch.working, float(peaks[0]), float(peaks[1]), watch.reached)
+
+
+def _load_kernel() -> None:
+    plan = Plan(["z"], ["z"], np.ones((1, 1), bool), order=1)
+    run = Pass(plan, np.ones(1), np.ones((1, 1)), np.ones((1, 1, 4, 0)), dt=1.0, substeps=1, keep=True)
+    run.gradients(run.path)
+    run.tangents(stride=1)
 
 
 def _follow_memory(peaks: np.ndarray) -> None:

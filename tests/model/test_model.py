@@ -116,7 +116,7 @@ def test_a_saved_model_forecasts_alike_without_lightning(known_model, tmp_path):
     [
         ({"format_version": 99}, "format version 99.*Upgrade"),
         ({"encoder": {"name": "wavelet", "arguments": {}}}, "Unknown encoder 'wavelet'.*--plugin"),
-        ({"decoder": {"name": "pathlib.Path", "arguments": {}}}, "Unknown decoder 'pathlib.Path'"),
+        ({"decoder": {"name": "pathlib.Path", "arguments": {}}}, "pathlib.Path.*is no decoder"),
         ({"window": 4}, "damaged"),
     ],
 )
