@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from flare.analysis.metrics import WINDOWS, score
+from flare.analysis.report import write_report
 from flare.baselines.references import Hold, Linear
 from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
@@ -35,6 +36,7 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
         scorable = {name: _longer(data, model.window) for name, data in splits.items() if name != "train"}
         metrics: dict[str, Any] = {name: score(model, data, model.window) for name, data in scorable.items() if data}
         if "validated" in module.kept:
+            module.evidence["refitted"] = True
             metrics["val"] = score(_validated(module), scorable["val"] or splits["val"], model.window)
         module.evidence["warnings"] += [
             f"A forecast of the {name} data diverges." for name in metrics if metrics[name]["nrmse_100"] == math.inf
@@ -49,6 +51,11 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
     }
     write_evidence(module, run)
     write_text(run / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    # Whatever is made from the finished run, such as a report, belongs here.
+    try:
+        write_report(model, splits, run)
+    except Exception as error:  # the fit is worth more than its report
+        module.evidence["warnings"].append(f"The model is saved, but its report could not be written: {error}")
     return metrics
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 import torch
 from scipy.interpolate import CubicSpline
-from torch import nn
 
 import flare
 from flare.analysis.export import FORMATS, export
@@ -24,6 +23,7 @@ from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
 from flare.model.scaling import Scaling
 from flare.networks.basis import Basis
+from flare.networks.conv import ConvDecoder, ConvEncoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.networks.mlp import MlpDecoder, MlpEncoder
 
@@ -199,33 +199,34 @@ def test_the_onnx_parts_make_a_forecast(tmp_path):
         graphs["forecast"].run(None, {"history": x[:, :2], "u": u})
 
 
-class Filmed(flare.Encoder):
-    def build(self, layout):
-        self.layers = nn.Sequential(
-            nn.Conv2d(layout.window, 3, 3), nn.GELU(), nn.Flatten(), nn.Linear(36, layout.states)
-        )
-        self.window = layout.window
-
+class Squashed(MlpEncoder):
     def forward(self, y, u):
-        windows = y.unfold(1, self.window, 1).movedim(-1, 2)
-        return self.layers(windows.flatten(0, 1)).unflatten(0, windows.shape[:2])
+        return super().forward(y, u).tanh()
 
 
-class Painted(flare.Decoder):
-    def build(self, layout):
-        self.layers = nn.Sequential(nn.Linear(2, 24), nn.Unflatten(1, (2, 4, 3)), nn.ConvTranspose2d(2, 1, 3))
-
+class Bent(MlpDecoder):
     def forward(self, z, u):
-        return self.layers(z)[:, 0]
+        return super().forward(z, u).sin()
 
 
-def test_other_networks_go_to_onnx_only(tmp_path):
-    model, x, u = make(shape=(6, 5), compress=False, networks=(Filmed(), Painted()))
+def test_a_plugins_networks_go_to_onnx_only(tmp_path):
+    model, x, u = make(networks=(Squashed([4]), Bent([4])), past_inputs=True)
     forecast = onnx_forecast(model, tmp_path)
     for batch in (1, 3):
         agree(forecast(x[:batch, :4], u[:batch]), model.forecast(x[:batch, :4], u[:batch]))
-    with pytest.raises(FlareError, match=r"Filmed.*--format onnx"):
-        export(model, "numpy", tmp_path / "model.py")
+    for kind, name in [("numpy", "model.py"), ("fmu", "model.fmu")]:
+        with pytest.raises(FlareError, match=r"Squashed.*--format onnx"):
+            export(model, kind, tmp_path / name)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (9, 7, 3)])
+@pytest.mark.parametrize("consumer", [numpy_forecast, onnx_forecast])
+def test_conv_networks_agree(consumer, shape, tmp_path):
+    networks = ConvEncoder([2, 3], 5), ConvDecoder([3, 2], 6)
+    model, x, u = make(shape, compress=False, networks=networks, past_inputs=True, feedthrough=True)
+    for parameter in [*networks[0].parameters(), *networks[1].parameters()]:
+        parameter.data *= 2
+    agree(consumer(model, tmp_path)(x[:, :4], u), model.forecast(x[:, :4], u))
 
 
 @needs_compiler

@@ -14,10 +14,10 @@ class Node:
     Attributes:
         operation: `argument`, `constant`, `add`, `subtract`, `multiply`, `divide`, `matmul`, `matmul_transposed`,
             `join`, `part`, `single` (round to float32, where the model does), `elu`, `monomials` and `gaussians` (as in
-            `Basis`), or `foreign`.
+            `Basis`), `take` (by indices), `halve` and `double` (the conv networks' layers), or `foreign`.
         size: The length of the vector.
         operands: What the operation works on.
-        value: A constant's array, where a `part` starts, or the torch module of a `foreign` operation.
+        value: A constant's array, where a `part` starts, the shape that a convolution takes, or a `foreign` module.
         name: What generated code calls it.
     """
 

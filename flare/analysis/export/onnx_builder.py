@@ -83,7 +83,7 @@ class Builder:
         return Value(self, name)
 
     def loop(self, count: Any, start: Value, body: Callable[[Value, Value], Value], keep: bool = False) -> Value:
-        """Repeat `value = body(index, value)`. With `keep`, the result is all the new values, along a new first axis."""
+        """Repeat `value = body(index, value)`. With `keep`, the result is all the new values, on a new first axis."""
         outer, self.nodes = self.nodes, []
         index, going, value = (Value(self, next(self._names)) for _ in range(3))
         result = body(index, value)
@@ -142,6 +142,14 @@ class Builder:
             case "gaussians":
                 squares = self("ReduceSum", x * x, [1]) + (others[0] ** 2).sum(1)
                 return self("Exp", self("MatMul", x, others[0].T) - squares * 0.5)
+            case "take":
+                return x.at(others[0], 1)
+            case "halve" | "double":
+                # Runtimes convolve in float32 only, as the model does.
+                operands = [self("Cast", one, to=TensorProto.FLOAT) for one in (x.reshape(0, *node.value), *others)]
+                operator = "Conv" if node.operation == "halve" else "ConvTranspose"
+                maps = self(operator, *operands, strides=[2, 2], pads=[1] * 4)
+                return self("Cast", maps.reshape(0, -1), to=TensorProto.DOUBLE)
             case "foreign":
                 return self._foreign(node, x)
         return self(_DIRECT[node.operation], x, *others)

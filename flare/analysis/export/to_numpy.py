@@ -32,6 +32,7 @@ def write(model: Model, path: Path) -> list[Path]:
         model,
         description,
         bodies=[(function, _statements(function)) for function in description.functions],
+        operations={node.operation for function in description.functions for node in function.nodes()},
         rows=summands(model, description, "np.{}({})".format, "{}**{}"),
         weights=base64.encodebytes(packed.getvalue()).decode(),
     )
@@ -51,7 +52,8 @@ def _expression(node: Node) -> str:
         return f"{left} {sign} {right}" + ".T" * (node.operation == "matmul_transposed")
     if node.operation == "part":
         return f"{_operand(node.operands[0], 3)}[..., {node.value}:{node.value + node.size}]"
-    return f"_{node.operation}({', '.join(_operand(operand, 0) for operand in node.operands)})"
+    arguments = [_operand(operand, 0) for operand in node.operands] + ([str(node.value)] if node.value else [])
+    return f"_{node.operation}({', '.join(arguments)})"
 
 
 def _operand(node: Node, binding: int) -> str:

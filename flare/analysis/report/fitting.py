@@ -90,7 +90,7 @@ class FitPlots:
         if not (rows := record.get("epochs")):
             return None
         validated, epochs = "validation" in rows[0], np.arange(1, len(rows) + 1)
-        figure, axes = panels(1 + validated, 3.4 if validated else 2.9, top=0.45)
+        figure, axes = panels(1 + validated, 3.4 if validated else 2.9, left=0.9, top=0.45)
         marks: Any = {"marker": "o" if len(rows) < 15 else "", "markersize": 3}
         for name in dict.fromkeys(name for row in rows for name in row["losses"]):
             axes[0].plot(epochs, [row["losses"].get(name, np.nan) for row in rows], label=label(name, 16), **marks)

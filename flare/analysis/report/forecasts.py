@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.linalg import qr
 
 from flare.analysis.report import style
 from flare.analysis.report.style import label, legend_above, panels, styled
@@ -59,12 +60,13 @@ class ForecastPlots:
         text = f"the first {len(self._typical.t)} samples of " * self._cut
         if self._total == 1:
             return f"{text}the only recording"
-        median = f", which has the median error of {len(self._cases)}" * (len(self._cases) > 2)
+        count = len(self._cases)
+        median = f", the median in error{f' of the {count} tried' * (count < self._total)}" * (count > 2)
         return f"{text}recording {self._typical.number} of {self._total}{median}"
 
     @styled
     def traces(self, channels: Sequence[str] | None = None) -> Figure:
-        """Responses and inputs over time. By default the two channels that move most, and the one most in error."""
+        """Responses and inputs over time. By default two large channels that differ, and the one most in error."""
         case, inputs, window = self._typical, self._model.signals.input_names[:_INPUTS], self._model.window
         if self._names or channels:
             picked = self._channels(channels)
@@ -75,7 +77,7 @@ class ForecastPlots:
             rows = [(name, case.t[window - 1 :], truth[:, at], forecast[:, at]) for at, name in enumerate(names)]
         figure, axes = panels(len(rows) + bool(inputs), 0.9 + 1.0 * (len(rows) + bool(inputs)), top=0.42)
         for panel, (name, t, truth, forecast) in zip(axes, rows, strict=False):
-            panel.plot(t, truth, color=style.RECORDED, linewidth=3.2, label="recorded")
+            panel.plot(t, truth, color=style.RECORDED, linewidth=4, label="recorded")
             panel.plot(t, forecast, color=style.FORECAST, label="forecast")
             panel.set_title(label(name), loc="right")
             panel.set_ylim(_view(truth, forecast))
@@ -151,7 +153,7 @@ class ForecastPlots:
         t, columns = self._typical.t[self._model.window - 1 :], [names.index(name) for name in pair]
         truth, forecast = (np.column_stack([states, t])[:, columns].T for states in (truth, forecast))
         figure, (axes,) = panels(height=3.4)
-        axes.plot(*truth, color=style.RECORDED, linewidth=3.2, label="recorded, encoded")
+        axes.plot(*truth, color=style.RECORDED, linewidth=4, label="recorded, encoded")
         axes.plot(*forecast, color=style.FORECAST, linewidth=1, label="forecast")
         axes.plot(*forecast[:, 0], "o", color=style.FORECAST, label="start")
         axes.set(xlabel=pair[0], ylabel=pair[1], xlim=_view(truth[0], forecast[0]), ylim=_view(truth[1], forecast[1]))
@@ -204,7 +206,9 @@ class ForecastPlots:
 
     def _channels(self, names: Sequence[str] | None) -> list[int]:
         if not names:
-            ranked = np.argsort(-self._typical.spread).tolist()
+            # Pivoting takes the largest channel, then the one that adds most to it, and so on.
+            truth = self._typical.truth[:: 1 + len(self._typical.t) // _POINTS]
+            ranked = qr(truth - truth.mean(0), mode="r", pivoting=True)[1].tolist()
             return list(dict.fromkeys([*ranked[:2], int(self._squares(self._typical).argmax()), *ranked[2:3]]))[:3]
         names = [names] if isinstance(names, str) else names
         if unknown := [name for name in names if name not in self._names]:

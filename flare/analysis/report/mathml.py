@@ -44,7 +44,8 @@ def term(equations: Equations, expression: Expr) -> Markup:
         if part.is_Number:
             return _number(float(part))
         if part.is_Mul:
-            return _tag("mrow", _SPACE.join(map(factor, part.as_ordered_factors())))
+            product = _tag("mrow", _SPACE.join(map(factor, part.as_ordered_factors())))
+            return _fenced(product) if part is expression and part.args[0].is_Number else product
         if part.is_Pow:
             return _tag("msup", visit(part.base) if part.base.is_Symbol else _fenced(visit(part.base)), visit(part.exp))
         if isinstance(part, sympy.Abs):

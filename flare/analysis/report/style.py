@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-RECORDED, FORECAST, INPUT, ALERT, MUTED = "#b4bcc6", "#0b5fbe", "#b4560f", "#c0262d", "#5b6572"
+RECORDED, FORECAST, INPUT, ALERT, MUTED = "#c3c9d1", "#0b5fbe", "#b4560f", "#c0262d", "#5b6572"
 # Narrow enough to read on a phone. A wide screen shows two side by side.
 WIDTH = 4.8
 _SETTINGS: Any = {
@@ -27,6 +27,7 @@ _SETTINGS: Any = {
     "axes.edgecolor": MUTED,
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": False,
+    "axes.formatter.limits": (-4, 6),
     "axes.xmargin": 0.02,
     "xtick.color": MUTED,
     "ytick.color": MUTED,
@@ -49,7 +50,7 @@ def styled(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
-def panels(rows: int = 1, height: float = 2.9, left: float = 0.7, top: float = 0.3) -> tuple[Figure, list[Axes]]:
+def panels(rows: int = 1, height: float = 2.9, left: float = 0.8, top: float = 0.3) -> tuple[Figure, list[Axes]]:
     """Axes above one another. The margins are in inches, and fixed: finding them would double the cost of a plot."""
     figure = Figure(figsize=(WIDTH, height))
     margins = {"left": left / WIDTH, "right": 0.965, "bottom": 0.48 / height, "top": 1 - top / height, "hspace": 0.4}
