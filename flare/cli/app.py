@@ -37,7 +37,6 @@ _TRAINER = {
     "use_distributed_sampler": False,
     "inference_mode": False,
 }
-_NOT_SAVED = ("config", "out", "resume", "ckpt_path", "tune", "plugin")
 
 
 class App(LightningCLI):
@@ -107,7 +106,7 @@ class App(LightningCLI):
         """The complete config, which repeats the run."""
         with class_rules(self.arguments):
             config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
-        return with_short_names({key: value for key, value in config.items() if key not in _NOT_SAVED})
+        return with_short_names({key: config[key] for key in ("seed_everything", "data", "model", "trainer")})
 
     def instantiate(self) -> Namespace:
         with class_rules(self.arguments):

@@ -98,7 +98,7 @@ def _as_paths(data: Any, stem: Path, copies: dict[Path, Any]) -> list[Any]:
     """The paths of `data`. What is not in a file is noted in `copies`, by the path that it is to get."""
     from flare.data.trajectories import Trajectories
 
-    paths = []
+    paths: list[Any] = []
     for number, one in enumerate(data if isinstance(data, list | tuple) else [data], start=1):
         if isinstance(one, str | os.PathLike):
             paths.append(one)

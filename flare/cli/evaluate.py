@@ -23,7 +23,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     if arguments and not arguments[0].startswith("-"):
         arguments = ["--config", *arguments]
     configs = [find_config(name) for name in option(arguments, "--config", "-c") if "{" not in name]
-    checkpoint = (option(arguments, "--ckpt_path") or [None])[-1]
+    checkpoint = (option(arguments, "--ckpt_path") or [""])[-1]
     run = run_of(checkpoint) if checkpoint else next((path.parent for path in configs if path.name == CONFIG), None)
     if run and not configs:
         arguments = ["--config", str(run / CONFIG), *arguments]

@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--steps", type=int, metavar="N", help="samples to forecast (default: as many as DATA has left)"
     )
+    parser.add_argument("--interval", type=float, metavar="LEVEL", help="add lower and upper bounds, as in: 0.9")
     parser.add_argument("--input-scale", type=float, metavar="G", help="1 g in the input's unit, for .AT2 records")
 
 
@@ -22,23 +23,31 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from flare.data.trajectories import Record
-    from flare.data.write import check_writable, write
+    from flare.data.write import VIDEOS, check_writable, write
     from flare.model.storage import load
 
     if args.steps is not None and args.steps < 1:
         raise FlareError(f"--steps must be at least 1, not {args.steps}.")
     if any(os.path.realpath(args.out) == os.path.realpath(path) for path in args.data):
         raise FlareError(f"The forecast would overwrite the recording {args.out}. Choose another --out.")
+    if args.interval is not None and args.out.lower().endswith(VIDEOS):
+        raise FlareError("A video cannot hold the bounds of --interval. End the name of --out in .npz.")
     model = load(args.run)
     check_writable(args.out, model.signals.is_video)
     history = history_for(model, args)
     data = recordings(model, args, history=history, input_scale=args.input_scale)
     forecasts = []
+    bounds: dict[str, list[np.ndarray]] = {} if args.interval is None else {"lower": [], "upper": []}
     for t, u, x, _ in data:
         if args.steps and not model.signals.input_names:
             t, u = t[0] + model.signals.dt * np.arange(history + args.steps), np.empty((history + args.steps, 0))
-        future = model.forecast(x[:history], u, args.steps)
+        if bounds:
+            future, *band = model.forecast_interval(x[:history], u, args.interval, args.steps)
+            for arrays, bound in zip(bounds.values(), band, strict=True):
+                arrays.append(bound.astype(np.float32) if data.is_video else bound)
+        else:
+            future = model.forecast(x[:history], u, args.steps)
         ahead = slice(history, history + len(future))
         forecasts.append(Record(t[ahead], u[ahead], future.astype(np.float32) if data.is_video else future))
-    write(args.out, data.with_records(forecasts))
+    write(args.out, data.with_records(forecasts), bounds)
     print(f"Wrote {sum(len(one.t) for one in forecasts)} forecast samples, after {history} of history, to {args.out}")

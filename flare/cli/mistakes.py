@@ -34,8 +34,8 @@ def explain(report: str, parser: ArgumentParser) -> str:
         if owner:
             return f"{owner} needs a value for {missing[1]}."
         return "There is no data to work on. Give a config, as in --config configs/robot.yaml, or a system with --data."
-    if report.startswith("Problems parsing config"):
-        fault = " ".join(report.split()[3:]).replace('in "<unicode string>",', "at")
+    if "<unicode string>" in report:
+        fault = " ".join(report.partition(": ")[2].split()).replace('in "<unicode string>",', "at")
         return f"A config is not valid YAML: {fault}."
     given = re.findall(r"(?:Given|Got) value: (?!NestedArg|Namespace)(.*)", report)
     causes = dict.fromkeys(

@@ -22,6 +22,8 @@ from flare.training.module import FlareModule
 from flare.training.optimiser import WhitenedAdam, whitening
 from flare.training.phase import Phase
 
+_TRACE = 1e-3
+
 
 class Formal(Phase):
     """Minimises the five losses. Batches update the networks and the equation in turn, and weak terms are pruned.
@@ -66,19 +68,21 @@ class Formal(Phase):
         self.at_least(reconstruction=0, rollout=0, latent=0, equation=0, l1=0, samples=3, threshold=0, prune_every=1)
 
     def start(self, module: FlareModule) -> None:
+        # Least squares leaves traces of terms that the data has no use for.
+        threshold = 0.0 if latent.is_fitted(module.model) else min(_TRACE, self._threshold(module))
         module.ensure_equation()
-        encoded = latent.encode(module.model, module.splits["train"])
-        module.scratch = _sizes(module, encoded, latent.features(module.model, encoded), module.model.equation.mask)
-        # An equation that is nearly right needs steps as small as its error.
-        module.scratch["pace"] = min(1.0, module.best.error / 100)
+        coefficients, mask, module.scratch = _pruned(module, threshold)
+        module.model.equation.assign(coefficients, mask)
 
     def parameters(self, module: FlareModule) -> Iterable[nn.Parameter]:
         return module.model.parameters()
 
     def optimiser(self, module: FlareModule) -> torch.optim.Optimizer:
         coefficients = module.model.equation.coefficients
+        # An equation that is nearly right needs steps as small as its error.
+        pace = min(1.0, module.evidence[module.key]["start"] / 100)
         groups: list[dict[str, Any]] = [
-            {"params": [coefficients], "lr": self.learning_rate * module.scratch["pace"]},
+            {"params": [coefficients], "lr": self.learning_rate * pace},
             {"params": [parameter for parameter in self.parameters(module) if parameter is not coefficients]},
         ]
         return WhitenedAdam(groups, self.learning_rate, lambda: module.scratch["basis"])
@@ -105,26 +109,25 @@ class Formal(Phase):
     def end_epoch(self, module: FlareModule) -> None:
         # The last fifth of the epochs is left for the remaining terms to settle.
         if module.position.epoch % self.prune_every == 0 and module.position.epoch <= 0.8 * self.epochs:
-            coefficients, mask, sizes = module.agreed(lambda: self._pruned(module))
+            coefficients, mask, sizes = module.agreed(lambda: _pruned(module, self._threshold(module)))
             module.model.equation.assign(coefficients, mask)
             module.model.state_range = sizes["range"].to(module.device)
             module.scratch |= {name: value.to(module.device) for name, value in sizes.items()}
 
-    def _pruned(self, module: FlareModule) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """The equation without its weak terms, whose part the others take over, and the sizes that go with it."""
-        encoded = latent.encode(module.model, module.splits["train"])
-        model = deepcopy(module.model, {id(module.model.scaling): nn.Identity()}).cpu()
-        terms, coefficients, before = (
-            latent.features(model, encoded),
-            model.equation.coefficients.data,
-            model.equation.mask,
-        )
-        shares = (coefficients * _sizes(module, encoded, terms, before)["shares"]).abs()
-        threshold = min(0.005, module.best.error / 1000) if self.threshold is None else self.threshold
-        required = torch.from_numpy(module.priors.masks(model.equation)[0])
-        mask = before & ((shares >= threshold) | (shares == shares.amax(0)) | required)
+    def _threshold(self, module: FlareModule) -> float:
+        return min(0.005, module.best.error / 1000) if self.threshold is None else self.threshold
+
+
+def _pruned(module: FlareModule, threshold: float) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """The coefficients and the mask without the weak terms, whose part the others take over, and the new sizes."""
+    encoded, equation = latent.encode(module.model, module.splits["train"]), deepcopy(module.model.equation).cpu()
+    terms, coefficients = latent.features(equation, encoded), equation.coefficients.data
+    shares = (coefficients * _sizes(module, encoded, terms, equation.mask)["shares"]).abs()
+    required = torch.from_numpy(module.priors.masks(equation)[0])
+    mask = equation.mask & ((shares >= threshold) | (shares == shares.amax(0)) | required)
+    if not torch.equal(mask, equation.mask):
         coefficients = coefficients * mask + latent.regress(terms, terms @ (coefficients * ~mask), mask)
-        return coefficients, mask, _sizes(module, encoded, terms, mask)
+    return coefficients, mask, _sizes(module, encoded, terms, mask)
 
 
 def _sizes(module: FlareModule, encoded: latent.Encoded, terms: Tensor, mask: Tensor) -> dict[str, Tensor]:

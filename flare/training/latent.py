@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
+from flare.dynamics.equation import Equation
 from flare.errors import FlareError
 from flare.identify.regression import least_squares
 from flare.model.model import Model
@@ -62,10 +63,10 @@ def rms(values: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-def features(model: Model, encoded: Encoded) -> Tensor:
+def features(equation: Equation, encoded: Encoded) -> Tensor:
     """All candidate terms (N, terms) on the encoded data."""
     with torch.no_grad():
-        return model.equation.features(encoded.states, encoded.u).nan_to_num(0, 0, 0)
+        return equation.features(encoded.states, encoded.u).nan_to_num(0, 0, 0)
 
 
 def rates(model: Model, encoded: Encoded) -> tuple[Tensor, Tensor]:
@@ -107,6 +108,6 @@ def start_equation(model: Model, encoded: Encoded) -> None:
     equation = model.equation
     measured, inner = rates(model, encoded)
     equation.assign(
-        regress(simpson(features(model, encoded))[inner], measured[:, -equation.dimension :], equation.mask)
+        regress(simpson(features(equation, encoded))[inner], measured[:, -equation.dimension :], equation.mask)
     )
     model.state_range = encoded.range

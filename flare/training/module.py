@@ -16,7 +16,7 @@ from flare.training.phase import Phase
 from flare.training.progress import PhaseProgress
 from flare.training.sequence import Sequence
 
-DEFAULT_PHASES = ("pretrain", "dimension", "structure", "transfer", "formal", "post")
+DEFAULT_PHASES = ("pretrain", "dimension", "structure", "transfer", "formal", "post", "calibrate")
 PROVISIONAL_DIMENSION = 16
 
 
@@ -35,7 +35,7 @@ class FlareModule(Sequence):
         required_terms: Terms that are never pruned: a list for all equations, or a list for each of `z1`, `z2`, ...
         forbidden_terms: Terms that are never used, in the same form.
         solver: `fused`, or a method of torchdiffeq such as `rk4` or `dopri5`.
-        phases: The stages of the fit. By default pretrain, dimension, structure, transfer, formal and post.
+        phases: The stages of the fit. By default pretrain, dimension, structure, transfer, formal, post and calibrate.
 
     Attributes:
         model: The present model. A phase's `start` may replace it.

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from flare.analysis.coverage import added_noise, coverage
 from flare.analysis.metrics import WINDOWS, score
 from flare.analysis.report import write_report
 from flare.baselines.references import Hold, Linear
 from flare.data.excerpts import excerpts
+from flare.data.system import System
 from flare.data.trajectories import Trajectories
 from flare.data.write import write_video
 from flare.errors import FlareError, FlareWarning
@@ -42,6 +44,11 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
             f"A forecast of the {name} data diverges." for name in metrics if metrics[name]["nrmse_100"] == math.inf
         ]
         metrics["references"] = _references(module, metrics["val"])
+        if model.calibrated:
+            fraction = module.data.noise if isinstance(module.data, System) else 0
+            noise = added_noise(splits["train"], fraction) if fraction else None
+            held_out = {name: data for name, data in scorable.items() if data and name != "val"}
+            metrics["coverage_90"] = {name: coverage(model, data, noise) for name, data in held_out.items()}
         if model.signals.is_video:
             _film(model, scorable.get("test") or scorable["val"] or splits["val"], run / "forecast.mp4")
     metrics |= {
@@ -72,6 +79,9 @@ def summarise(module: FlareModule, metrics: dict[str, Any], run: Path | None) ->
     )
     if better := [text for name, text in rivals.items() if name in errors and not errors["flare"] < errors[name]]:
         print(f"On the validation data FLARE is no better than {' or '.join(better)}.")
+    for name, shares in metrics.get("coverage_90", {}).items():
+        clean = f" with the training noise added, and {shares['clean']:.1f} % without" if "clean" in shares else ""
+        print(f"The 90 % bands cover {shares['measured']:.1f} % of the {name} samples{clean}.")
     for sentence in dict.fromkeys(module.evidence["warnings"]):
         warnings.warn(sentence, FlareWarning, stacklevel=1)
     if run:

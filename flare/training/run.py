@@ -45,12 +45,15 @@ def claimed(out: Path | None, name: str, config: str, continued: bool, writer: b
         raise FlareError(f"Another fit is at work in {out}. Wait for it, or stop it.") from None
     except OSError as error:
         raise FlareError(f"Cannot write in {out or RUNS}: {error.strerror or error}. Choose another --out.") from error
+    before = (run / CONFIG).read_text(encoding="utf-8") if continued else None
     try:
         with lock:
             write_text(run / CONFIG, config)
             yield run
     except FlareError:
-        if not continued and {path.name for path in run.iterdir()} <= {CONFIG, ".lock", "data"}:
+        if before is not None and before != config:
+            write_text(run / CONFIG, before)
+        elif not continued and {path.name for path in run.iterdir()} <= {CONFIG, ".lock", "data"}:
             shutil.rmtree(run / "data", ignore_errors=True)
             (run / CONFIG).unlink(missing_ok=True)
         raise

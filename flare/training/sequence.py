@@ -104,7 +104,7 @@ class Sequence(Evaluation):
             self._validation_batches, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
             if isinstance(self.trainer.strategy, DDPStrategy):
                 # Buffers change only in closed-form work, after which the whole model is sent.
-                self.trainer.strategy._ddp_kwargs |= {"broadcast_buffers": False, "find_unused_parameters": True}
+                self.trainer.strategy._ddp_kwargs.setdefault("broadcast_buffers", False)
 
     def teardown(self, stage: str) -> None:
         if stage == "fit":

@@ -28,7 +28,7 @@ TINY = {
         "pretrain": FEW,
         "dimension": FEW,
         "transfer": FEW,
-        "formal": FEW | {"epochs": 4, "prune_every": 1, "threshold": 0.3},
+        "formal": FEW | {"epochs": 4, "prune_every": 1, "threshold": 0.6},
         "post": FEW,
     },
 }
@@ -38,6 +38,8 @@ TINY = {
 def rig():
     """The arguments for a tiny fit of a plugin's system. The plugins are forgotten afterwards."""
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
         patch.setattr(registry, "_entries", {})
         patch.setattr(plugins, "allowed", set())
         patch.setattr(sys, "path", list(sys.path))

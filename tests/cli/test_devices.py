@@ -8,7 +8,7 @@ import flare
 
 pytestmark = pytest.mark.usefixtures("here")
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-LONGER = ["--tune.transfer.steps=100", "--tune.transfer.learning_rate=0.03", "--tune.formal.threshold=0.25"]
+LONGER = ["--tune.transfer.steps=100", "--tune.transfer.learning_rate=0.03"]
 
 
 def scores(run):

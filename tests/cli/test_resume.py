@@ -31,7 +31,7 @@ def checkpoint_every_epoch(monkeypatch):
 
 def outcome(run):
     evidence = json.loads(Path(run, "evidence.json").read_text())
-    epochs = {key: record["epochs"] for key, record in evidence.items() if "epochs" in record}
+    epochs = {key: record.get("epochs") for key, record in evidence.items() if isinstance(record, dict)}
     return Path(run, "model.safetensors").read_bytes(), epochs
 
 

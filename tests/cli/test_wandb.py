@@ -23,14 +23,15 @@ def test_an_offline_run_holds_the_whole_fit_and_is_continued_on_resume(rig, flar
     assert [file.name for file in files] == [f"run-{Path('run/wandb_id.txt').read_text()}.wandb"] * 2
     records = [record for file in files for record in read_back(file, offline)]
     logged = {
-        item.get("key") or item["nestedKey"][0]: item["valueJson"]
+        key: value
         for record in records
         for part, entries in (("history", "item"), ("summary", "update"), ("config", "update"))
-        for item in record.get(part, {}).get(entries, [])
+        for key, value in record.get(part, {}).get(entries, {}).items()
     }
     wanted = {"pretrain/reconstruction", "transfer/states", "formal/l1", "post/rollout", "dimension/twonn"}
-    assert wanted | {"active_terms", "terms", "plots/forecast", "plots/coordinates", "model", "data"} <= set(logged)
-    assert json.loads(logged["equation"]) == Path("run/equations.txt").read_text().strip()
+    wanted |= {"active_terms", "terms", "plots/forecast", "plots/coordinates", "model", "data"}
+    assert wanted <= {key.partition(".")[0] for key in logged}
+    assert logged["equation"] == Path("run/equations.txt").read_text().strip()
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert float(logged["final/test/nrmse_100"]) == metrics["test"]["nrmse_100"]
     assert yaml.safe_load(bundled()["sweep"].read_text())["metric"]["name"] in logged
@@ -44,7 +45,7 @@ def read_back(file, environment):
     return [json.loads(line) for line in text.splitlines()]
 
 
-def test_the_sweeps_command_is_one_that_fit_takes(flare_says):
+def test_the_sweeps_command_is_one_that_fit_takes(rig, flare_says):
     sweep = yaml.safe_load(bundled()["sweep"].read_text())
     values = {name: one.get("max") or one["values"][0] for name, one in sweep["parameters"].items()}
     said = flare_says(
