@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Further arguments for `flare fit`, for pytest or for `docker build`.
+# Further arguments for `flare fit` or for pytest.
 ARGS ?=
+# The address of PyTorch's index of CPU builds, which spare a machine without a GPU several gigabytes.
+TORCH_INDEX ?=
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet $(TORCH_INDEX:%=--extra-index-url %) --constraint constraints.txt
 
 .PHONY: fit install test lint benchmark benchmark-accuracy benchmark-rollout benchmark-speed
+.PHONY: docker-cpu docker-cuda docker-fit-cpu docker-fit-cuda
 # Two installs must not share the environment, nor two benchmarks the cores.
 .NOTPARALLEL:
 
@@ -39,15 +42,23 @@ benchmark-rollout: $(VENV)/.installed
 benchmark-speed: $(VENV)/.installed-all
 	$(BIN)/flare benchmark speed --config configs/robot.yaml --accuracy 1.47
 
+docker-cpu docker-cuda: docker-%:
+	docker build --file docker/Dockerfile --target $* --build-arg TORCH_INDEX=$(TORCH_INDEX) --tag flare:$* .
+
+docker-fit-cuda: GPUS := --gpus all
+docker-fit-cpu docker-fit-cuda: docker-fit-%: docker-%
+	docker run --rm $(GPUS) --user "$$(id -u):$$(id -g)" --volume "$(CURDIR):/work" flare:$* \
+		fit --config configs/robot.yaml $(ARGS)
+
 # An environment that exists is kept: pip only adds what is missing, or differs from constraints.txt.
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "FLARE needs Python 3.11 or later: set PYTHON.")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.installed-all: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[baselines,benchmark,onnx,dev]'
+	$(INSTALL) --editable '.[baselines,benchmark,onnx,dev]'
 	touch $(VENV)/.installed $@

@@ -1,13 +1,16 @@
 """Short names for the classes that users can plug in, and the description of an instance as plain data."""
 
 import inspect
+import json
+import sys
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
-from flare.errors import FlareError, suggest
+from flare.errors import FlareError, FlareWarning, suggest
 
 Class = TypeVar("Class", bound=type)
 
@@ -48,6 +51,7 @@ _BUILT_IN = {
         "transfer": "flare.training.transfer:Transfer",
         "formal": "flare.training.formal:Formal",
         "post": "flare.training.post:Post",
+        "calibrate": "flare.training.calibrate:Calibrate",
     },
     "baseline": {
         "hold": "flare.baselines.references:Hold",
@@ -63,25 +67,43 @@ _BUILT_IN = {
         "gru": "flare.baselines.sequence:Gru",
     },
 }
+_OWN = ("built in", "package flare-dynamics")
+_IN_MODEL_FILE = ("encoder", "decoder", "library")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A plugin that is known by name. Nothing is imported until `load`."""
+    """A plugin that is known by name. Nothing is imported until `load`.
+
+    `rivals` wanted the same name, and go by their class paths instead. If none keeps the name, `target` is empty.
+    """
 
     target: str | type
     origin: str
+    rivals: tuple["Entry", ...] = ()
+
+    @property
+    def path(self) -> str:
+        return self.target.replace(":", ".") if isinstance(self.target, str) else _path_of(self.target)
 
     def load(self) -> type:
         if isinstance(self.target, type):
             return self.target
         try:
             return resolve_name(self.target)
-        except Exception as error:
-            raise FlareError(f"The plugin {self.target} ({self.origin}) cannot be imported: {error}") from error
+        except (Exception, SystemExit) as error:
+            raise FlareError(
+                f"The plugin {self.target} ({self.origin}) cannot be imported: {type(error).__name__}: {error}"
+            ) from error
 
     def points_to(self, cls: type) -> bool:
-        return self.target in (cls, f"{cls.__module__}:{cls.__qualname__}")
+        """Whether this is `cls`, also where a package exports it from one of its modules."""
+        if self.path == _path_of(cls):
+            return True
+        if found := _imported(self.path):
+            return found is cls
+        package, _, name = self.path.rpartition(".")  # It may be importing `cls` right now.
+        return name == cls.__qualname__ and cls.__module__.startswith(f"{package}.")
 
 
 _entries: dict[str, dict[str, Entry]] = {}
@@ -90,44 +112,72 @@ _entries: dict[str, dict[str, Entry]] = {}
 def entries(kind: str) -> dict[str, Entry]:
     """Every plugin of one kind, by short name."""
     if kind not in _entries:
-        found = {name: Entry(target, "built in") for name, target in _BUILT_IN[kind].items()}
-        for point in entry_points(group=GROUPS[kind]):
-            found.setdefault(point.name, Entry(point.value, f"package {point.dist.name if point.dist else '?'}"))
-        _entries[kind] = found
+        _entries[kind] = {name: Entry(target, "built in") for name, target in _BUILT_IN[kind].items()}
+        installed = [
+            (point.name, Entry(point.value.partition("[")[0].replace(" ", ""), f"package {point.dist.name}"))
+            for point in entry_points(group=GROUPS[kind])
+            if point.dist
+        ]
+        for name, entry in sorted(installed, key=lambda pair: (pair[1].origin not in _OWN, pair[1].origin)):
+            known = _entries[kind].setdefault(name, entry)
+            if known.path != entry.path:
+                # Installing a package must not change what FLARE's own names mean.
+                _contest(kind, name, entry, kept=known.origin in _OWN)
     return _entries[kind]
 
 
 def register(name: str) -> Callable[[Class], Class]:
     """Class decorator: make a plugin selectable as `name`. Its base class says of which kind it is."""
+    if not isinstance(name, str) or not name:
+        raise FlareError('A plugin needs a name: write @flare.register("name") above its class.')
 
     def add(cls: Class) -> Class:
         kind = getattr(cls, "kind", None)
         if kind not in GROUPS:
             raise FlareError(f"Cannot register {cls.__name__}: derive it from one of FLARE's plugin base classes.")
-        known = entries(kind).get(name)
-        if known and not known.points_to(cls):
-            raise FlareError(f"The {kind} name {name!r} is taken ({known.origin}). Give {cls.__name__} another.")
-        entries(kind).setdefault(name, Entry(cls, f"module {cls.__module__}"))
+        entry = Entry(cls, f"module {cls.__module__}")
+        known = entries(kind).setdefault(name, entry)
+        if not any(claim.points_to(cls) for claim in (known, *known.rivals)):
+            _contest(kind, name, entry, kept=False)
+            warnings.warn(_clash(kind, name), FlareWarning, stacklevel=2)
+        elif isinstance(known.target, type):  # defined anew, as when a notebook's cell runs again
+            entries(kind)[name] = entry
         return cls
 
     return add
 
 
 def resolve(kind: str, name: str) -> type:
-    """The class registered as `name`."""
+    """The class registered as `name`. A class path also does, if its module has already been imported."""
     known = entries(kind)
-    if name not in known:
+    entry = known.get(name)
+    if entry is None and isinstance(found := _imported(name), type):
+        entry = Entry(found, f"module {found.__module__}")
+    if entry is None:
+        module = name.rpartition(".")[0]
         raise FlareError(
-            f"Unknown {kind} {name!r}. {suggest(name, known)} "
-            "If it is a plugin, install its package or pass its file with --plugin."
+            f"Unknown {kind} {name!r}. If you trust that code, allow it with `--plugin {module}` or with its file, "
+            "or import it in Python."
+            if module
+            else f"Unknown {kind} {name!r}. {suggest(name, known)} "
+            "If it is a plugin, install its package, pass its file with --plugin, or import it in Python."
         )
-    return known[name].load()
+    if not entry.target:
+        raise FlareError(_clash(kind, name))
+    if entry.rivals:
+        warnings.warn(_clash(kind, name), FlareWarning, stacklevel=2)
+    cls = entry.load()
+    if not isinstance(cls, type) or getattr(cls, "kind", None) != kind:
+        raise FlareError(f"{entry.path} ({entry.origin}) is no {kind}: derive it from FLARE's base class of that kind.")
+    if missing := sorted(getattr(cls, "__abstractmethods__", ())):
+        raise FlareError(f"The {kind} {name!r} ({entry.origin}) must implement {', '.join(missing)}.")
+    return cls
 
 
 def name_of(cls: type) -> str:
     """The short name of a plugin class, or its class path if it has none."""
-    names = (name for name, entry in entries(cls.kind).items() if entry.points_to(cls))  # type: ignore[attr-defined]
-    return next(names, f"{cls.__module__}.{cls.__qualname__}")
+    names = [name for name, entry in entries(cls.kind).items() if entry.points_to(cls)]  # type: ignore[attr-defined]
+    return min(names, key=lambda name: "." in name, default=_path_of(cls))
 
 
 def arguments(plugin: object) -> dict[str, Any]:
@@ -151,11 +201,54 @@ def arguments(plugin: object) -> dict[str, Any]:
     return found
 
 
-def describe(plugin: object) -> dict[str, Any]:
-    """A plugin as JSON data, from which `create` makes a new one."""
-    return {"name": name_of(type(plugin)), "arguments": arguments(plugin)}
+def describe(plugin: Any) -> dict[str, Any]:
+    """A plugin's name and arguments, from which `create` makes a new one. For a part of a model, they are JSON data."""
+    found = arguments(plugin)
+    for name, value in found.items() if plugin.kind in _IN_MODEL_FILE else ():
+        try:
+            json.dumps(value)
+        except TypeError as error:
+            raise FlareError(
+                f"{type(plugin).__name__} keeps {value!r} as its argument {name!r}, which a model file cannot hold. "
+                "Use numbers, strings, booleans, None, and lists or dictionaries of them."
+            ) from error
+    return {"name": name_of(type(plugin)), "arguments": found}
 
 
 def create(kind: str, description: dict[str, Any]) -> Any:
     """A new instance of a described plugin. Only registered classes are imported."""
-    return resolve(kind, description["name"])(**description["arguments"])
+    name, given = description["name"], description["arguments"]
+    cls = resolve(kind, name)
+    try:
+        return cls(**given)
+    except TypeError as error:
+        raise FlareError(
+            f"The {kind} {name!r} cannot be made from its saved arguments {given}: {error}. If the plugin has "
+            "changed, use the version that saved them."
+        ) from error
+
+
+def _contest(kind: str, name: str, newcomer: Entry, kept: bool) -> None:
+    """Settle a second claim to a name: its holder keeps it, or else nobody does."""
+    known = _entries[kind]
+    holder = known[name]
+    losers = (newcomer,) if kept or not holder.target else (replace(holder, rivals=()), newcomer)
+    known[name] = replace(holder if kept else Entry("", "several"), rivals=(*holder.rivals, *losers))
+    known |= {loser.path: loser for loser in losers}
+
+
+def _clash(kind: str, name: str) -> str:
+    entry = _entries[kind][name]
+    rivals = " and ".join(f"{rival.path} ({rival.origin})" for rival in entry.rivals)
+    outcome = "is FLARE's own, and so cannot stand for" if entry.target else "is claimed by"
+    return f"The {kind} name {name!r} {outcome} {rivals}. Choose by class path, or rename the plugin."
+
+
+def _imported(path: str) -> Any:
+    """What a dotted path stands for, if that needs no import."""
+    module, _, name = path.rpartition(".")
+    return getattr(sys.modules.get(module), "__dict__", {}).get(name)
+
+
+def _path_of(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
