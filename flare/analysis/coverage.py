@@ -44,5 +44,5 @@ def coverage(model: Model, data: Trajectories, noise: np.ndarray | None = None) 
 
 
 def added_noise(train: Trajectories, fraction: float) -> np.ndarray:
-    """The standard deviation (channels,) of the noise in `train`, which is `fraction` of that of the clean responses."""
+    """The standard deviation (channels,) of the noise in `train`, which is `fraction` of that without noise."""
     return fraction / math.hypot(1, fraction) * snapshots(train, max(500, 4 * _VALUES // math.prod(train.shape))).std(0)

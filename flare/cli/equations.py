@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--states", metavar="NAME", nargs="+", help="the known states, one for each coordinate (default: s1 s2 ...)"
     )
     parser.add_argument("--format", choices=("text", "latex", "json"), default="text", help="(default: text)")
+    parser.add_argument(
+        "--intervals", action="store_true", help="add each term's 90 %% interval and inclusion frequency"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -33,8 +36,12 @@ def run(args: argparse.Namespace) -> None:
 
     if args.states and not args.align:
         raise FlareError("--states names columns of the data to align to. Give that data with --align.")
+    if args.intervals and (args.align or args.format == "latex"):
+        raise FlareError(
+            "--intervals are in the model's own coordinates, as text or JSON. Leave out --align and latex."
+        )
     model = load(args.run)
-    equations = model.equations()
+    equations = model.equations(args.intervals)
     described = equations.json()
     if args.align:
         d = model.equation.dimension

@@ -33,8 +33,11 @@ def compared(
     return Outlook(*map(np.concatenate, parts)), record.x[model.window + picked].reshape(len(picked), -1)
 
 
-def calibrate(model: Model, data: Trajectories) -> None:
-    """Fit the floor, the weights and the quantiles of `model.uncertainty`, which must have its members."""
+def calibrate(model: Model, data: Trajectories, widening: float = 1.0) -> None:
+    """Fit the floor, the weights and the quantiles of `model.uncertainty`, which must have its members.
+
+    `widening` is how much larger than on `data` the errors on new recordings are expected to be.
+    """
     records = _forecasts(model, data)
     share = min(_SAMPLES, _VALUES / math.prod(data.shape)) / sum(len(record.t) for record in records)
     found, truths = zip(*(compared(model, one, max(2, round(share * len(one.t)))) for one in records), strict=True)
@@ -57,7 +60,7 @@ def calibrate(model: Model, data: Trajectories) -> None:
     count = len(errors)
     levels = 1 - np.geomspace(1, 1 / (count + 1), 200)
     scores = np.quantile(errors / known.scale(outlook), np.minimum(levels * (count + 1) / count, 1))
-    known.store(quantiles=np.array([[normal_size(level) for level in levels], scores]))
+    known.store(quantiles=np.array([[normal_size(level) for level in levels], widening * scores]))
 
 
 def _forecasts(model: Model, data: Trajectories) -> list[Record]:

@@ -14,6 +14,8 @@ from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError
+from flare.identify.freedom import affine_directions
+from flare.identify.segments import rows
 from flare.identify.simulation import Simulation, active_values, as_matrix, features, settle_substeps
 from flare.model.model import Model
 from flare.model.uncertainty import LEVEL, normal_size, step_cost
@@ -25,7 +27,7 @@ _SEGMENTS, _LONGEST = (8, 64), 500
 _SAMPLES = 10_000  # compared at most, as in the fit itself
 _WORK = 2e9  # in the unit of `step_cost`
 _VALUES = 4_000_000  # in one array
-_RIDGE = 1e-9
+_RIDGE, _HOLD = 1e-9, 0.01
 # A centred error above which a segment may have gone astray.
 _ASTRAY = 0.3
 
@@ -77,29 +79,41 @@ def bootstrap(model: Model, data: Trajectories, rng: np.random.Generator) -> Non
 
     encoded, segments = segments.starts, _settled(model, rough, segments)
     run = _run(model, segments)
-    hessian, gradients = _without_starts(*_linearised(model, rough, segments, run, len(values)), len(values))
+    blocks, gradients = _without_starts(*_linearised(model, rough, segments, run, len(values)), len(values))
     # Where the work allows only a few samples, they stand for as many as a fit compares.
     share = min(1, len(encoded) * segments.picked[-1] / min(sum(data.lengths), _SAMPLES))
-    shifts = np.sqrt(share) * _draws(hessian, gradients, rng)
+    freedom = affine_directions(equation, rows(run.states), rows(segments.u))
+    shifts = np.sqrt(share) * _draws(blocks, gradients, freedom, rng)
     errors = shifts.std(0)
 
     # With the model's own equation, the members fill whole blocks of the kernel.
     members = 31 if step_cost(model) < 2000 else 7
-    signs = rng.choice([-1, 1], (members, 1))
-    start_shifts = signs * (segments.starts - encoded)[np.resize(rng.permutation(len(encoded)), members)]
-    mask, states = equation.mask.numpy(), run.states.reshape(-1, len(equation.states))
+    mask, states = equation.mask.numpy(), rows(run.states)
+    centre, deviation = states.mean(0), states.std(0) + 1e-100
+    misses = segments.starts - encoded
+    growth, sizes = _growth(*(np.mean((one / deviation) ** 2, axis=1) for one in (misses, encoded - centre)))
+    drawn = np.resize(rng.permutation(len(encoded)), members)
     model.uncertainty.store(
         fitted=equation.coefficients.numpy(force=True),
         shifts=as_matrix(equation, shifts[:members])[:, mask],
-        start_shifts=start_shifts,
+        start_shifts=rng.choice([-1, 1], (members, 1)) * (misses / sizes[:, None])[drawn],
+        start_growth=np.array([growth]),
         margins=as_matrix(equation, normal_size(LEVEL) * errors)[mask],
         inclusion=as_matrix(equation, (np.abs(values + shifts) > _SIGNIFICANT * errors).mean(0))[mask],
-        moments=np.array([states.mean(0), states.std(0) + 1e-100]),
+        moments=np.array([centre, deviation]),
     )
 
 
+def _growth(errors: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
+    """The likeliest `g` for squared `errors` in proportion to `1 + g * energies`, and the root of that sum."""
+    choices = np.array([0, 1, 10, 100, 1000])
+    variances = 1 + choices[:, None] * energies
+    best = np.argmin(np.log((errors / variances).mean(1) + 1e-300) + np.log(variances).mean(1))
+    return choices[best], np.sqrt(variances[best])
+
+
 def _cut(model: Model, data: Trajectories, length: int, count: int) -> _Segments:
-    """At most `count` segments of at most `length` steps that do not overlap, from the states that the encoder gives."""
+    """At most `count` segments of at most `length` steps that do not overlap, from the encoder's states."""
     window, lengths, equation = model.window, np.sort(data.lengths), model.equation
     common = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 5)]
     length = min(length, max(common - window, 4), max(lengths.sum() // (2 * _SEGMENTS[0]), 8), lengths[-1] - window)
@@ -181,7 +195,7 @@ def _linearised(
     slopes = [(_observed(model, run.states + step, segments.u) - run.y) / step.sum() for step in steps]
     # Of the responses, only the part that the coordinates can move matters.
     joined = np.stack([*slopes, segments.y - run.y], axis=-1) / segments.sizes[:, None, None, None]
-    reduced = np.linalg.qr(joined, mode="r")[..., :d, :] if joined.shape[2] > d else joined
+    reduced = np.asarray(np.linalg.qr(joined, mode="r"))[..., :d, :] if joined.shape[2] > d else joined
 
     terms = np.sqrt((features(rough, run.states, segments.u) ** 2).mean((0, 1)))[:, None] + 1e-100
     largest = (np.abs(as_matrix(rough, values)) * terms).max(0) + 1e-6 * spread[-d:] / rough.dt
@@ -207,9 +221,13 @@ def _without_starts(blocks: np.ndarray, gradients: np.ndarray, count: int) -> tu
     return reduced, gradients[:, :count] - (adapted @ gradients[:, count:, None])[..., 0]
 
 
-def _draws(blocks: np.ndarray, gradients: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _draws(blocks: np.ndarray, gradients: np.ndarray, freedom: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Changes (draws, active) of the coefficients: one step of Gauss-Newton on each resample of the segments."""
     count, hessian = len(blocks), blocks.sum(0)
+    # A decoder with few channels does not see every change of coordinates. Those along `freedom` are held back too.
+    size = np.sqrt(np.abs(hessian.diagonal()))[:, None]
+    held = size * np.linalg.qr(size * freedom).Q
+    hessian += _HOLD * held @ held.T
     offset = _solve(hessian, gradients.sum(0)[:, None], _RIDGE)[:, 0]
     influences = _solve(hessian, (gradients - blocks @ offset).T, _RIDGE).T
     repeats = rng.multinomial(count, np.full(count, 1 / count), _DRAWS) - 1

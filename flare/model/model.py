@@ -168,11 +168,16 @@ class Model(nn.Module):
 
         return design(self, target, history, u, channels, bounds, rate)
 
-    def equations(self) -> "Equations":
-        """The equation in the user's units. It prints as text, and has `latex`, `sympy` and `json`."""
+    def equations(self, intervals: bool = False) -> "Equations":
+        """The equation in the user's units. It prints as text, and has `latex`, `sympy` and `json`.
+
+        With `intervals`, each term comes with a 90 % interval and an inclusion frequency.
+        """
         from flare.model.symbolic import Equations
 
-        return Equations.of(self.equation, self.signals.input_names)
+        if intervals:
+            require(self)
+        return Equations.of(self.equation, self.signals.input_names, self.uncertainty if intervals else None)
 
     def save(self, path: str | Path) -> Path:
         """Write `model.safetensors` into the folder `path`, or to `path` itself if it has that suffix."""

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Eq, Expr, Symbol
@@ -14,6 +14,7 @@ from sympy import Eq, Expr, Symbol
 from flare.dynamics.equation import Equation
 from flare.dynamics.program import translate
 from flare.errors import FlareError
+from flare.model.uncertainty import LEVEL, Uncertainty
 
 # Rounding shifts the phase of an oscillation by less than 1e-3 over 300 periods.
 _TEXT_DIGITS = 7
@@ -21,6 +22,14 @@ _RESERVED = {*vars(sympy), *vars(builtins), *keyword.kwlist, "t"}
 _STATE = re.compile(r"(d*)([zs])(\d+)")
 _LATEX = {"\\": r"{\backslash}", "~": r"{\sim}", "^": r"{\wedge}", " ": "\\ "}
 _LATEX |= {sign: "\\" + sign for sign in "_%#&${}"} | {sign: f"{{{sign}}}" for sign in "<>+-=*/:,'"}
+
+
+class TermInterval(NamedTuple):
+    """The 90 % interval of a coefficient, and the share of bootstrap draws that keep its term."""
+
+    lower: float
+    upper: float
+    inclusion: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +43,7 @@ class Equations:
         rows: For each coordinate, the coefficient of each active term. A plugin's term that is no expression is a
             symbol with the term's name.
         names: The column that a symbol stands for, where the two differ.
+        intervals: If they were asked for, a `TermInterval` for each entry of `rows`.
     """
 
     order: int
@@ -41,19 +51,27 @@ class Equations:
     inputs: list[str]
     rows: list[dict[Expr, float]]
     names: dict[str, str]
+    intervals: list[dict[Expr, TermInterval]] | None = None
 
     @classmethod
-    def of(cls, equation: Equation, input_names: Sequence[str]) -> "Equations":
+    def of(cls, equation: Equation, input_names: Sequence[str], uncertainty: Uncertainty | None = None) -> "Equations":
         inputs = symbols_for(input_names)
         variables = dict(zip(equation.variables, map(Symbol, [*equation.states, *inputs]), strict=True))
         coefficients, mask = equation.coefficients.numpy(force=True), equation.mask.numpy(force=True)
         rows: list[dict[Expr, float]] = [{} for _ in range(equation.dimension)]
+        places = []
         for text, values, active in zip(equation.terms, coefficients, mask, strict=True):
             for index in active.nonzero()[0]:
                 term = expression(text, variables)
                 rows[index][term] = rows[index].get(term, 0.0) + float(values[index])
+                places.append((index, term))
         names = {symbol: name for symbol, name in zip(inputs, input_names, strict=True) if symbol != name}
-        return cls(equation.order, equation.states[: equation.dimension], inputs, rows, names)
+        intervals: list[dict[Expr, TermInterval]] | None = None
+        if uncertainty is not None:
+            intervals, found = [{} for _ in rows], (uncertainty.margins.tolist(), uncertainty.inclusion.tolist())
+            for (index, term), margin, inclusion in zip(places, *found, strict=True):
+                intervals[index][term] = TermInterval(rows[index][term] - margin, rows[index][term] + margin, inclusion)
+        return cls(equation.order, equation.states[: equation.dimension], inputs, rows, names, intervals)
 
     @property
     def variables(self) -> list[str]:
@@ -65,7 +83,18 @@ class Equations:
             state + "'" * self.order + " = " + _sum([(value, _text(value, term)) for term, value in row.items()])
             for state, row in zip(self.states, self.rows, strict=True)
         ]
-        return "\n".join(lines + [f"# {symbol} is the column {name!r}" for symbol, name in self.names.items()])
+        lines += [f"# {symbol} is the column {name!r}" for symbol, name in self.names.items()]
+        return "\n".join(lines + (["", *self._table_lines()] if self.intervals else []))
+
+    def table(self) -> list[tuple[str, ...]]:
+        """The intervals as text: a row of headings, and a row for each term."""
+        cells: list[tuple[str, ...]] = [("equation", "term", "coefficient", f"{100 * LEVEL:g} % margin", "inclusion")]
+        for state, row, intervals in zip(self.states, self.rows, self.intervals or [], strict=False):
+            for term, (lower, upper, inclusion) in intervals.items():
+                name = sympy.sstr(_rounded(term, _TEXT_DIGITS), full_prec=False)
+                numbers = f"{row[term]:.{_TEXT_DIGITS}g}", f"+/- {(upper - lower) / 2:.2g}", f"{inclusion:.2f}"
+                cells.append((state + "'" * self.order, name, *numbers))
+        return cells
 
     def latex(self, digits: int = 4) -> str:
         """An `aligned` environment for math mode, with `digits` significant digits."""
@@ -92,10 +121,21 @@ class Equations:
         """Data for `json.dumps`, with one mapping of term to coefficient for each coordinate."""
         equations = [{sympy.sstr(term, full_prec=False): value for term, value in row.items()} for row in self.rows]
         data = {"order": self.order, "states": list(self.states), "inputs": list(self.inputs), "equations": equations}
+        if self.intervals:
+            data["level"] = LEVEL
+            data["intervals"] = [
+                {name: interval._asdict() for name, interval in zip(names, row.values(), strict=True)}
+                for names, row in zip(equations, self.intervals, strict=True)
+            ]
         return data | ({"names": dict(self.names)} if self.names else {})
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
+
+    def _table_lines(self) -> list[str]:
+        cells = self.table()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return ["  ".join(map("{:{}{}}".format, row, "<<>>>", widths)) for row in cells]
 
     def _latex_lines(self, digits: int) -> list[str]:
         lines = []

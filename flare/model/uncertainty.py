@@ -55,7 +55,8 @@ class Uncertainty(nn.Module):
     Attributes:
         fitted: (terms, d), the coefficients that all this describes.
         shifts: (members, active), from the active coefficients to each member's.
-        start_shifts: (members, n), from the encoder's state to each member's.
+        start_shifts: (members, n), from the encoder's state to each member's, at the centre of the states.
+        start_growth: (1,), how the square of those grows with that of the state's distance from there.
         margins: (active,), half the width of each active coefficient's interval.
         inclusion: (active,), the share of bootstrap draws that keep each active term.
         moments: (2, n), the mean and the standard deviation of the training states.
@@ -68,6 +69,7 @@ class Uncertainty(nn.Module):
     fitted: Tensor
     shifts: Tensor
     start_shifts: Tensor
+    start_growth: Tensor
     margins: Tensor
     inclusion: Tensor
     moments: Tensor
@@ -130,11 +132,12 @@ def outlooks(model: "Model", history: np.ndarray, u: np.ndarray, picked: np.ndar
     inputs, d = model._tensor(u), equation.dimension
     pieces = model._tensor(input_pieces(u, equation.interpolation)[model.window - 1 : model.window + picked[-1]])
     start = model.states(model.scaling(model._tensor(history))[None], inputs[None, : model.window])[0]
+    centre, deviation = known.moments
+    growth = (1 + known.start_growth * ((start - centre) / deviation).square().mean()).sqrt()
     # The model's own equation runs first in the batch.
-    state = torch.cat([start, start + known.start_shifts])
+    state = torch.cat([start, start + growth * known.start_shifts])
     coefficients = equation.coefficients.repeat(len(state), 1, 1)
     coefficients[1:, equation.mask] += known.shifts
-    centre, deviation = known.moments
     living, memories = torch.ones_like(state[:, :1], dtype=torch.bool), np.zeros((len(_MEMORIES), 1))
     steps = max(1, _VALUES_AT_ONCE // (len(state) * (state.shape[1] + 4 * u.shape[1])))
     for first in range(0, len(pieces), steps):
