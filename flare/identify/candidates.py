@@ -94,7 +94,7 @@ class Workshop:
         """The candidate of `fit`, or None if it did not hold."""
         if not np.isfinite(fit.error) or fit.simulation.bounded.mean() < 0.5:
             return None
-        size, samples = (2048, 30_000) if final else (self.features(fit.equation.dimension), 6000)
+        size, samples = (2048, 20_000) if final else (self.features(fit.equation.dimension), 6000)
         window = min(window, fit.segments.length // 2)
         model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples, linear=start == _MODAL)
         return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
@@ -126,9 +126,9 @@ class Workshop:
         return Subspace(self.long_segments(self.train, 60_000).leading(min(self.modes, 32)))
 
     def linear(
-        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, memory: int = 0, series: Series | None = None
+        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, memory: int = 0, series: Series | None = None, like: Model | None = None
     ) -> Candidate | None:
-        """A linear equation from `modes`. With `series`, the final fit on that."""
+        """A linear equation from `modes`. With `series`, the final fit on that; with `like`, with its window."""
         final = series is not None
         segments = self.long_segments(series or self.train, 100_000 if final else 36_000)
         problem = Modal(segments.leading(self.modes), interpolation, feedthrough, memory)
@@ -136,7 +136,8 @@ class Workshop:
         equation, starts = realise(problem, solution, self.dt, interpolation)
         fit = Fit(equation, segments, starts, feedthrough and self.inputs > 0, float(np.sqrt(solution.loss)))
         settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5 if final else 0.03 * fit.error, most=64)
-        found = self.judged(_MODAL, fit, self.long_window, past_inputs=feedthrough, final=final)
+        window, past_inputs = (like.window, like.past_inputs) if like else (self.long_window, feedthrough)
+        found = self.judged(_MODAL, fit, window, past_inputs, final)
         return found and replace(found, modes=solution.modes, memory=memory)
 
     def restarted(self, model: Model, segments: Segments, equation: Equation | None = None) -> Fit:
@@ -208,7 +209,7 @@ class Workshop:
         """The candidate fitted in full to `series`: longer and more segments, finer steps and larger networks."""
         equation = candidate.equation
         if candidate.modes:
-            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, candidate.memory, series)
+            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, candidate.memory, series, candidate.model)
         count = min(200, _MOST_STARTS // len(equation.states))
         length = int(np.clip(sum(len(y) for y, _ in series) / count, candidate.fit.segments.length, 2000))
         segments = Segments.cut(series, max(length, 2 * candidate.fit.segments.length), count)
@@ -219,7 +220,7 @@ class Workshop:
         if not np.isfinite(fit.error):
             return None
         problem, required = Shooting(fit, effort._replace(samples=5000)), self.priors.masks(equation)[0]
-        path = prune(problem, fit, self.parsimony, required)
+        path = prune(problem, fit, self.parsimony, required, patience=1)
         fit = path[-1] if len(path) > 1 else fit
         found = self.rejudged(candidate, fit, final=True)
         trade_off = candidate.trade_off[:-1] + _trade_off(path + overprune(problem, path[-1], required))

@@ -10,7 +10,7 @@ from flare.identify.shooting import Fit
 from flare.identify.simulation import Simulation, active_values, features
 
 # An input with less than this share of its spread unexplained counts as dependent.
-_DEPENDENT = 0.01
+_DEPENDENT = 0.003
 
 
 def cautions(fit: Fit, input_names: Sequence[str]) -> list[str]:

@@ -16,7 +16,8 @@ from flare.identify.segments import rows, thinned
 from flare.identify.shooting import Fit
 from flare.identify.simulation import features, rates
 
-_STARTS = 24
+# For each origin.
+_STARTS = 12
 _STEPS = 250
 _MOST_SEARCHED = 300
 
@@ -68,11 +69,15 @@ class _Changes:
         state = np.concatenate([z, np.zeros(self.states.shape[1] - self.d)])
         return np.nan_to_num(rates(self.equation, state, u) / (self.rates.std(0) + 1e-300))
 
-    def equilibrium(self) -> np.ndarray:
-        """A point of rest without input, if there is one near the data."""
-        found = nonlinear_least_squares(self.rate_at_rest, self.centre, args=(0 * self.u[0],), max_nfev=50)
-        near = (np.abs(found.x - self.centre) < 30 * np.sqrt(self.covariance.diagonal())).all()
-        return found.x if near and found.cost < 1e-8 else self.centre
+    def origins(self) -> list[np.ndarray]:
+        """The points of rest without input that lie near the data, nearest first, and then the centre of the data."""
+        spread, found = np.sqrt(self.covariance.diagonal()), []
+        for offset in [np.zeros(self.d), *2 * np.random.default_rng(0).normal(size=(min(4 * self.d, 12), self.d))]:
+            rest = nonlinear_least_squares(self.rate_at_rest, self.centre + offset * spread, args=(0 * self.u[0],), max_nfev=20)
+            new = all(np.abs((rest.x - other) / spread).max() > 0.01 for other in found)
+            if rest.cost < 1e-8 and new and np.abs((rest.x - self.centre) / spread).max() < 30:
+                found.append(rest.x)
+        return [*sorted(found, key=lambda z: np.linalg.norm((z - self.centre) / spread))[:3], self.centre]
 
     def natural_axes(self) -> list[np.ndarray]:
         """Matrices worth a start: that of the linear modes, and that in which each input drives one coordinate."""
@@ -94,10 +99,10 @@ class _Changes:
 def sparsest(fit: Fit) -> Fit:
     """`fit` in the sparsest coordinates found. A library that is not closed under a change limits what is tried."""
     changes = _Changes(fit)
-    d, origin = changes.d, changes.equilibrium()
-    matrix = np.eye(d)
+    d, origins = changes.d, changes.origins()
+    matrix, origin = np.eye(d), origins[0]
     if changes.coefficients(matrix + 0.3 * np.random.default_rng(0).normal(size=(d, d)), changes.centre + 0.3) is not None:
-        matrix, origin = _search(changes, origin)
+        matrix, origin = _search(changes, origins)
     coefficients = changes.coefficients(matrix, origin)
     if coefficients is None:
         return fit
@@ -106,14 +111,14 @@ def sparsest(fit: Fit) -> Fit:
     return replace(fit.with_coefficients(coefficients, mask), starts=starts)
 
 
-def _search(changes: _Changes, equilibrium: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _search(changes: _Changes, places: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     d, rng = changes.d, np.random.default_rng(0)
     root = np.linalg.cholesky(changes.covariance + 1e-12 * np.diag(changes.covariance.diagonal()))
     whitening = np.linalg.inv(root)
     given = [np.eye(d), *changes.natural_axes()]
-    turns = [np.linalg.qr(rng.normal(size=(d, d)))[0] @ whitening for _ in range(_STARTS // 2 - len(given))]
-    first = torch.tensor(changes.unit(np.repeat([*given, *turns], 2, axis=0)))
-    origins = torch.tensor(np.tile([equilibrium, changes.centre], (_STARTS // 2, 1)))
+    turns = [np.linalg.qr(rng.normal(size=(d, d)))[0] @ whitening for _ in range(_STARTS - len(given))]
+    first = torch.tensor(changes.unit(np.repeat([*given, *turns], len(places), axis=0)))
+    origins = torch.tensor(np.tile(places, (_STARTS, 1)))
     turn, shift = torch.zeros_like(first, requires_grad=True), torch.zeros_like(origins, requires_grad=True)
 
     def current() -> tuple[torch.Tensor, torch.Tensor]:
@@ -125,7 +130,7 @@ def _search(changes: _Changes, equilibrium: np.ndarray) -> tuple[np.ndarray, np.
     with torch.enable_grad():
         for eps, rate in zip(np.geomspace(0.5, 0.003, steps), np.geomspace(0.08, 0.0005, steps), strict=True):
             matrix, origin = current()
-            loss = torch.log1p(changes.shares(matrix, origin) / eps**2).sum() - 2 * matrix.slogdet()[1].sum()
+            loss = torch.log1p(changes.shares(matrix, origin) / eps**2).sum() - 2 * (matrix @ torch.from_numpy(root)).slogdet()[1].sum()
             optimiser.zero_grad()
             loss.backward()
             optimiser.param_groups[0]["lr"] = rate

@@ -70,7 +70,7 @@ class Search:
         winner = min((self._pruned(self._varied(one)) for one in self._finalists()), key=self.cost)
         finished = self.record("finish", winner.equation, self.workshop.finished(winner, self.workshop.train))
         # It has seen more data, so it stands unless validation is clearly against it.
-        return finished if finished and finished.error < 1.2 * max(winner.error, self.enough / 2) else winner
+        return finished if finished and self._error(finished) <= 1.2 * max(self._error(winner), self.enough) else winner
 
     def refitted(self, winner: Candidate, everything: Series) -> Candidate:
         """The winner fitted again with the validation data included, unless that makes it worse there."""
@@ -103,20 +103,26 @@ class Search:
         gain = 100 * (1 - 2**-self.workshop.parsimony.weight)
         return f"{chosen}: the best trade of error for terms, where twice the terms must cut the error by {gain:.0f} %."
 
-    def cost(self, candidate: Candidate) -> float:
+    def _error(self, candidate: Candidate) -> float:
+        """The validation error, unless the equation is as good as exact: then chaos or the encoder is at fault."""
+        fit = candidate.fit
+        exact = fit.error < self.enough / 20 and fit.segments.length > 2 * self.workshop.first_horizon
+        return min(candidate.error, self.enough) if exact and not candidate.modes else candidate.error
+
+    def cost(self, candidate: Candidate, error: float | None = None) -> float:
         """Lower is better. All candidates that reach `enough` are ranked by their terms alone."""
         model = candidate.model
         fees = model.past_inputs + model.feedthrough + (model.equation.interpolation != "cubic")
         # A sine can stand in for a cubic, which is the plainer reading of the same data.
         fees += getattr(model.equation.library, "trigonometric", False) / 2
-        error = max(min(candidate.error, 1e6), self.enough)
+        error = max(min(error or self._error(candidate), 1e6), self.enough)
         # No saving of terms is worth falling behind the best linear candidate.
         behind = max(0.0, np.log(error / (1.01 * self._linear_error)))
         return self.workshop.parsimony.cost(error, candidate.equation.active_terms) + _FEE * fees + 5 * behind
 
     @property
     def _least_error(self) -> float:
-        return min((one.error for one in self._found), default=np.inf)
+        return min(map(self._error, self._found), default=np.inf)
 
     @property
     def _least_cost(self) -> float:
@@ -281,7 +287,7 @@ class Search:
 
         def better(step: str, other: Candidate | None, fee: float = 0.0) -> Candidate:
             self.record(step, candidate.equation, other)
-            return other if other and self.cost(other) + fee < self.cost(candidate) else candidate
+            return other if other and self.cost(other, other.error) + fee < self.cost(candidate, candidate.error) else candidate
 
         if candidate.error <= self.enough and not candidate.modes:
             return candidate

@@ -70,9 +70,10 @@ class Segments:
         """How many leading modes matter: those after them are negligible, or white noise."""
         y = self.y[..., :most] - self.y[..., :most].mean((0, 1))
         energies = np.einsum("ijk,ijk->k", y, y) + 1e-300
-        memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in (1, 2)], axis=0) / energies
+        lags = range(1, min(9, self.length))
+        memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in lags], axis=0) / energies
         noise = energies[memory < 0.3].sum()
-        signal = (memory > 0.1) & (memory * energies > max(0.01 * noise, 1e-9 * energies.sum()))
+        signal = (memory > max(0.1, 5 / np.sqrt(len(y) * self.length))) & (memory * energies > max(0.01 * noise, 1e-9 * energies.sum()))
         return max(min(y.shape[2], 6), 1 + np.flatnonzero(signal).max(initial=0))
 
     @property
