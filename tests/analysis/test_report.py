@@ -110,7 +110,7 @@ def test_the_page_leads_with_the_verdict_and_has_every_section(full):
 def test_names_stay_text(full):
     _, page = full
     assert not page.xpath("//b | //i | //script")
-    assert set(page.xpath("//mtext/text()")) == set(INPUTS)
+    assert set(page.xpath("//mtext[not(@class)]/text()")) == set(INPUTS)
     assert {*INPUTS, "<b>&x", "$a_$", RESPONSES[2]} <= plotted_words(page)
 
 
@@ -132,6 +132,8 @@ def test_chromium_shows_it_offline_at_desktop_and_phone_width(full):
             assert all(natural > 0 and shown > 300 for natural, shown in sizes)
         letter, subscript = (page.locator(f"msub > {tag}").last.bounding_box() for tag in ("mi", "mn"))
         assert subscript["y"] + subscript["height"] > letter["y"] + letter["height"] + 1
+        letter, dots = (page.locator(f"mover > {tag}").first.bounding_box() for tag in ("mi", "mtext"))
+        assert dots["y"] + dots["height"] <= letter["y"] + 0.5
         assert "<b>&" in page.locator("#equation").text_content()
         assert page.title().endswith("FLARE report")
     assert [one for one in seen if not one.startswith("data:")] == [address]
@@ -188,12 +190,23 @@ def test_the_plots_show_the_models_forecast_and_its_errors():
     np.testing.assert_allclose(model.decode(path[1:]), forecast)
 
 
+def test_a_long_recording_gets_a_close_up(tmp_path):
+    model, data = make(lengths=(4000,))
+    data.x[0][3000:3100] *= 5
+    assert "close-up" in words(report(tmp_path, model, data), "forecasts")
+    plots = ForecastPlots(model, data)
+    t = plots.traces(between=plots.close_up).axes[0].lines[0].get_xdata()
+    assert len(t) < 500
+    assert t[0] <= data.t[3000] < data.t[3099] <= t[-1]
+
+
 def test_mistakes_name_their_cause(tmp_path):
     model, data = make()
     plots = ForecastPlots(model, data)
     mistakes = {
         "Did you mean 'x1'": lambda: plots.traces(["X1"]),
         "no state 'z9'": lambda: plots.portrait("z9"),
+        "no samples between": lambda: plots.traces(between=(-2, -1)),
         "not frames": plots.frames,
         "model's channels": lambda: ForecastPlots(model, make(inputs=1)[1]),
         "no recording is longer": lambda: ForecastPlots(model, data.with_records([data[2]])),
@@ -208,9 +221,9 @@ def test_terms_are_typeset_as_they_read():
     model, _ = make(dimension=1, inputs=1, extra=["abs(dz1)*u1", "(z1 - 2)**2", "1e-5*sin(z1)", "-exp(-z1)"])
     ((left, summands),) = typeset(model.equations())
     texts = ["".join(ElementTree.fromstring(f"<m>{one}</m>").itertext()) for one in (left, *summands)]
-    plain = str.maketrans("\N{MINUS SIGN}\N{MULTIPLICATION SIGN}\N{DOT ABOVE}\N{DIAERESIS}", "-x'\"")
+    plain = str.maketrans("\N{MINUS SIGN}\N{MULTIPLICATION SIGN}", "-x")
     assert [text.translate(plain) for text in texts] == [
-        *('z"1', "-39.48z1", "-1.257z'1", "+1.5u1", "+1.5u1|z'1|"),
+        *("z..1", "-39.48z1", "-1.257z.1", "+1.5u1", "+1.5u1|z.1|"),
         *("+1.5(z1-2)2", "+1.5(1x10-5sin(z1))", "+1.5(-exp(-z1))"),
     ]
 

@@ -66,8 +66,9 @@ def write(model: Model, path: Path) -> list[Path]:
         files[name] = render(f"{Path(name).name}.jinja", model, description, **values)
     binary = _compile(files, identifier)
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in (*files.items(), binary):
-            archive.writestr(name, content)
+        for name, text in files.items():
+            archive.writestr(name, text)
+        archive.writestr(*binary)
     return [path]
 
 

@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,13 +14,18 @@ from scipy.linalg import qr
 
 from flare.analysis.report import style
 from flare.analysis.report.style import label, legend_above, panels, styled
+from flare.data.signals import Signals
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, FlareWarning, suggest
 from flare.model.model import Model
 
 # What one set of plots may forecast, in samples and in values. Without the fused kernel a sample costs far more.
 _SAMPLES, _SLOW_SAMPLES, _VALUES = 20_000, 500, 3_000_000
-_RECORDS, _BARS, _INPUTS, _FRAMES, _POINTS = 10, 12, 4, 5, 300
+_RECORDS, _BARS, _INPUTS, _POINTS = 10, 12, len(style.INPUTS), 300
+# Uneven, so that a periodic motion is seen in different phases.
+_FRAMES = (0.0, 0.19, 0.43, 0.74, 1.0)
+# From this many samples on, a trace is too dense to follow.
+_LONG = 1500
 
 
 class _Case(NamedTuple):
@@ -43,8 +49,8 @@ class ForecastPlots:
 
     def __init__(self, model: Model, data: Trajectories) -> None:
         self._model, self._names = model, list(model.signals.response_names)
-        if (data.response_names, data.input_names) != (self._names, list(model.signals.input_names)):
-            raise FlareError("These recordings do not have the model's channels. Read them with read_for.")
+        if replace(Signals.of(data), dt=model.signals.dt) != model.signals:
+            raise FlareError("These recordings do not have the model's channels. Give them its names, in its order.")
         if not (usable := [index for index, length in enumerate(data.lengths) if length > model.window]):
             raise FlareError(f"A forecast starts after {model.window} samples, and no recording is longer than that.")
         budget = max(50, min(_SAMPLES if model.equation.fused else _SLOW_SAMPLES, _VALUES // math.prod(data.shape)))
@@ -64,9 +70,21 @@ class ForecastPlots:
         median = f", the median in error{f' of the {count} tried' * (count < self._total)}" * (count > 2)
         return f"{text}recording {self._typical.number} of {self._total}{median}"
 
+    @property
+    def close_up(self) -> tuple[float, float] | None:
+        """For a long recording, the first and last time of the short stretch in which it moves most."""
+        t, truth = self._typical.t, self._typical.truth
+        if len(t) < _LONG:
+            return None
+        start = int(np.convolve(((truth - truth.mean(0)) ** 2).sum(1), np.hanning(_POINTS), "valid").argmax())
+        return t[start], t[start + _POINTS - 1]
+
     @styled
-    def traces(self, channels: Sequence[str] | None = None) -> Figure:
-        """Responses and inputs over time. By default two large channels that differ, and the one most in error."""
+    def traces(self, channels: Sequence[str] | None = None, between: tuple[float, float] | None = None) -> Figure:
+        """Responses and inputs over time, or `between` two times. For video, the first coordinates.
+
+        By default the channels are two large ones that differ, and the one most in error.
+        """
         case, inputs, window = self._typical, self._model.signals.input_names[:_INPUTS], self._model.window
         if self._names or channels:
             picked = self._channels(channels)
@@ -75,23 +93,34 @@ class ForecastPlots:
             truth, forecast = self._states
             names = self._model.equation.states[: min(3, self._model.equation.dimension)]
             rows = [(name, case.t[window - 1 :], truth[:, at], forecast[:, at]) for at, name in enumerate(names)]
+        begin, end = between or (-np.inf, np.inf)
+        if not (times := case.t[(case.t >= begin) & (case.t <= end)])[window:].size and between:
+            raise FlareError(
+                f"There are almost no samples between {begin} and {end}: the recording ends at {case.t[-1]:g}."
+            )
         figure, axes = panels(len(rows) + bool(inputs), 0.9 + 1.0 * (len(rows) + bool(inputs)), top=0.42)
+        if self._names and self._model.calibrated:
+            shown = (case.t[window:] >= begin) & (case.t[window:] <= end)
+            for panel, at in zip(axes, picked, strict=False):
+                style.band(panel, case.t[window:][shown], *(edge[shown, at] for edge in self._band), "90 % band")
         for panel, (name, t, truth, forecast) in zip(axes, rows, strict=False):
-            panel.plot(t, truth, color=style.RECORDED, linewidth=4, label="recorded")
-            panel.plot(t, forecast, color=style.FORECAST, label="forecast")
+            t, truth, forecast = (values[(t >= begin) & (t <= end)] for values in (t, truth, forecast))
+            style.trace(panel, t, truth, color=style.RECORDED, linewidth=4 if len(t) < _LONG else 1.5, label="recorded")
+            style.trace(
+                panel, t, forecast, color=style.FORECAST, linewidth=1.2 if len(t) < _LONG else 0.5, label="forecast"
+            )
             panel.set_title(label(name), loc="right")
-            panel.set_ylim(_view(truth, forecast))
+            panel.set_ylim(style.view(truth, forecast))
             self._mark_divergence(panel, [case], case.t[window - 1])
         legend_above(axes[0])
         if inputs:
-            lines = axes[-1].plot(case.t, case.u[:, :_INPUTS], linewidth=1)
-            for line, colour in zip(lines, (style.INPUT, "#1d8a6b", "#8250c4", style.MUTED), strict=False):
-                line.set_color(colour)
+            pairs = zip(case.u[(case.t >= begin) & (case.t <= end)].T, style.INPUTS, strict=False)
+            lines = [style.trace(axes[-1], times, u, color=colour, linewidth=1) for u, colour in pairs]
             names = [" " + label(name, 44 // len(inputs)) for name in inputs]  # a leading underscore would hide one
-            place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0, "borderaxespad": 0.2}
-            axes[-1].legend(lines, names, ncols=_INPUTS, handlelength=1, handletextpad=0, columnspacing=1, **place)
+            place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0, "borderaxespad": 0.2}
+            axes[-1].legend(lines, names, ncols=_INPUTS, handlelength=1, handletextpad=0.3, columnspacing=1, **place)
             axes[-1].set_ylabel("input")
-        axes[-1].set_xlabel("time")
+        axes[-1].set(xlabel="time", xlim=(times[0], times[-1]))
         return figure
 
     @styled
@@ -120,7 +149,7 @@ class ForecastPlots:
     @styled
     def error_by_channel(self) -> Figure:
         """The centred NRMSE of the worst channels that move. For video, the RMS error of each pixel."""
-        squares = np.mean([self._squares(case) for case in self._cases], axis=0)
+        squares = np.ma.masked_invalid([self._squares(case) for case in self._cases]).mean(0).filled(np.nan)
         if self._model.signals.is_video:
             figure, (axes,) = panels(left=0.2)
             pixels = np.sqrt(squares.reshape(*self._model.signals.shape[:2], -1).mean(-1))
@@ -143,7 +172,10 @@ class ForecastPlots:
 
     @styled
     def portrait(self, horizontal: str = "z1", vertical: str | None = None) -> Figure:
-        """One state against another: by default `z1` against its rate, or against `z2`, or else against time."""
+        """One state against another: by default `z1` against its rate, or against `z2`, or else against time.
+
+        Of a long recording it covers the `close_up`.
+        """
         equation, (truth, forecast) = self._model.equation, self._states
         names = [*equation.states, "time"]
         vertical = vertical or ("dz1" if equation.order == 2 else names[1])
@@ -151,12 +183,19 @@ class ForecastPlots:
             raise FlareError(f"The model has no state {min(unknown)!r}. {suggest(min(unknown), names)}")
         pair = (vertical, horizontal) if vertical == "time" else (horizontal, vertical)
         t, columns = self._typical.t[self._model.window - 1 :], [names.index(name) for name in pair]
-        truth, forecast = (np.column_stack([states, t])[:, columns].T for states in (truth, forecast))
+        begin, end = self.close_up or (t[0], t[-1])
+        shown = (t >= begin) & (t <= end)
+        truth, forecast = (np.column_stack([states, t])[shown][:, columns].T for states in (truth, forecast))
         figure, (axes,) = panels(height=3.4)
         axes.plot(*truth, color=style.RECORDED, linewidth=4, label="recorded, encoded")
         axes.plot(*forecast, color=style.FORECAST, linewidth=1, label="forecast")
         axes.plot(*forecast[:, 0], "o", color=style.FORECAST, label="start")
-        axes.set(xlabel=pair[0], ylabel=pair[1], xlim=_view(truth[0], forecast[0]), ylim=_view(truth[1], forecast[1]))
+        axes.set(
+            xlabel=pair[0],
+            ylabel=pair[1],
+            xlim=style.view(truth[0], forecast[0]),
+            ylim=style.view(truth[1], forecast[1]),
+        )
         legend_above(axes)
         return figure
 
@@ -166,7 +205,7 @@ class ForecastPlots:
         case, shape, window = self._typical, self._model.signals.shape, self._model.window
         if not self._model.signals.is_video:
             raise FlareError("This model forecasts sensors, not frames. Use traces().")
-        times = np.unique(np.linspace(window, len(case.t) - 1, _FRAMES).astype(int))
+        times = np.unique(window + (np.array(_FRAMES) * (len(case.errors) - 1)).astype(int))
         truth, forecast = (one[times].reshape(-1, *shape) for one in (case.truth, case.forecast))
         tall = min(max(shape[0] / shape[1], 0.5), 2)
         figure = Figure(figsize=(style.WIDTH, 0.3 + 2.6 * tall))
@@ -195,8 +234,15 @@ class ForecastPlots:
         """The encoded states of the typical recording, and those that the equation gives from the first."""
         case, model = self._typical, self._model
         encoded = model.encode(case.truth.reshape(-1, *model.signals.shape), case.u, rates=True)
-        states, alive = model.rollout(*(model.state_scale.new_tensor(one[None]) for one in (encoded[0], case.u)))
+        start, u = (model.state_scale.new_tensor(one[None]) for one in (encoded[0], case.u))
+        states, alive = model.rollout(start, u)
         return encoded, np.where(alive[0, :, None].numpy(force=True), states[0].numpy(force=True), np.nan)
+
+    @cached_property
+    def _band(self) -> tuple[np.ndarray, np.ndarray]:
+        with warnings.catch_warnings(action="ignore", category=FlareWarning):
+            _, lower, upper = self._model.forecast_interval(self._typical.truth[: self._model.window], self._typical.u)
+        return lower, upper
 
     def _squares(self, case: _Case) -> np.ndarray:
         """The mean square error of each channel, up to where the forecast diverges."""
@@ -220,11 +266,3 @@ class ForecastPlots:
         if ends:
             time = origin + (min(ends) - self._model.window + 1) * self._model.signals.dt
             axes.axvline(time, color=style.ALERT, linestyle=":", label="diverges")
-
-
-def _view(truth: np.ndarray, forecast: np.ndarray) -> tuple[float, float]:
-    """Limits that hold the truth, and the forecast unless it runs away."""
-    low, high = truth.min(), truth.max()
-    width = high - low or abs(high) or 1.0
-    low, high = np.clip([min(low, np.nanmin(forecast)), max(high, np.nanmax(forecast))], low - width, high + width)
-    return low - 0.06 * width, high + 0.06 * width

@@ -89,6 +89,6 @@ def _symbol(equations: Equations, symbol: str) -> Markup:
     rates, letter, number = match.groups()
     base = _tag("mi", letter)
     if rates:
-        dots = "\N{DOT ABOVE}" if rates == "d" else "\N{DIAERESIS}"
-        base = Markup('<mover accent="true">{}<mo stretchy="false">{}</mo></mover>').format(base, dots)
+        # Browsers put a true accent on top of the letter unless they have a font for mathematics. Full stops are safe.
+        base = _tag("mover", base, Markup('<mtext class="dots">{}</mtext>').format("." * len(rates)))
     return _tag("msub", base, _tag("mn", number)) if number else base
