@@ -144,6 +144,7 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.|torch\.(distributed|nn\.parallel)")
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"flare\.cli\.app")
             yield
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):

@@ -44,10 +44,7 @@ def with_short_names(config: Any) -> Any:
         return config
     shortened = {key: with_short_names(value) for key, value in config.items()}
     if path := config.get("class_path"):
-        names = (
-            name for kind in registry.GROUPS for name, entry in registry.entries(kind).items() if _path(entry) == path
-        )
-        shortened["class_path"] = next(names, path)
+        shortened["class_path"] = registry.shortened(path)
     return shortened
 
 
@@ -71,12 +68,14 @@ def class_rules(arguments: Sequence[str]) -> Iterator[list[FlareError]]:
         bases = base if isinstance(base, tuple) else get_args(base) or (base,)
         kind = next((one.kind for one in bases if getattr(one, "kind", None) in registry.GROUPS), None)
         try:
-            if kind and name in (_path_of(bases[0]), f"flare.{bases[0].__name__}"):
+            if kind and name in (registry.path_of(bases[0]), f"flare.{bases[0].__name__}"):
                 if kind not in _USUAL:
-                    raise FlareError(f"A {kind} is given as `class_path: NAME`, with its arguments under `init_args:`.")
+                    raise FlareError(
+                        f"Name the {kind} first, as `class_path: NAME`. Its arguments go under `init_args:`."
+                    )
                 name = _USUAL[kind]
             if kind and "." not in name:
-                allow(name := _path_of(registry.resolve(kind, name)))
+                allow(name := registry.path_of(registry.resolve(kind, name)))
             elif name in typed and "." in name:
                 allow(name, *_definition(name))
             elif "." in name and _common.denying_import_path_entry(name):
@@ -90,7 +89,7 @@ def class_rules(arguments: Sequence[str]) -> Iterator[list[FlareError]]:
             raise
         return usual(base, name)
 
-    registered = [_path(entry) for kind in registry.GROUPS for entry in registry.entries(kind).values()]
+    registered = [entry.path for kind in registry.GROUPS for entry in registry.entries(kind).values()]
     lightning = [f"lightning.{package}.{part}" for package in ("pytorch", "fabric") for part in _LIGHTNING]
     with ExitStack() as stack:
         stack.enter_context(patch.dict(_common.parsing_settings))
@@ -104,17 +103,9 @@ def _is_path(text: str) -> bool:
     return all(map(str.isidentifier, text.split(".")))
 
 
-def _path_of(cls: type) -> str:
-    return f"{cls.__module__}.{cls.__qualname__}"
-
-
-def _path(entry: registry.Entry) -> str:
-    return _path_of(entry.target) if isinstance(entry.target, type) else entry.target.replace(":", ".")
-
-
 def _definition(name: str) -> list[str]:
     """Where the class that `name` stands for is defined, which may be another module."""
     try:
-        return [_path_of(resolve_name(name))]
+        return [registry.path_of(resolve_name(name))]
     except (ImportError, AttributeError, ValueError) as error:
         raise FlareError(f"The class {name} cannot be imported: {error}. Is its package installed?") from error

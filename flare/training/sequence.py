@@ -195,7 +195,7 @@ class Sequence(Evaluation):
             checkpoint["optimizer_states"] = []
         # A fit resumes at the start of an epoch, so of the loops' progress only two counts matter.
         del checkpoint["loops"]
-        loop = self.trainer.fit_loop
+        loop: Any = self.trainer.fit_loop
         loop.epoch_progress.current.processed = self.position.total_epochs
         loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = checkpoint["global_step"]
 

@@ -21,7 +21,6 @@ class Transfer(Phase):
     Args:
         epochs: The most gradient epochs.
         steps: The batches in an epoch.
-        batch_size: The segments in a batch, on each device.
         horizon: The samples of a segment after the encoder's first window.
         learning_rate: Adam's rate at the start. It falls to zero along a cosine.
     """
@@ -30,12 +29,11 @@ class Transfer(Phase):
         self,
         epochs: int = 40,
         steps: int = 100,
-        batch_size: int = 16,
         horizon: int = 3,
         learning_rate: float = 3e-3,
         **kwargs: Any,
     ) -> None:
-        super().__init__(epochs, steps, batch_size, horizon, learning_rate, **kwargs)
+        super().__init__(epochs=epochs, steps=steps, horizon=horizon, learning_rate=learning_rate, **kwargs)
 
     def start(self, module: FlareModule) -> None:
         teacher, encoder, decoder = module.model, module.encoder, module.decoder

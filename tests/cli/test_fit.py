@@ -211,8 +211,13 @@ def test_every_bundled_config_runs(rig, flare_says, name):
     phases = ["pretrain", "dimension", "formal", "post"]
     short = [f"--tune.{phase}={{epochs: 1, steps: 2}}" for phase in phases]
     sizes = ["--data.train=1", "--data.val=1", "--data.test=0"]
-    first = rig.data if name == "paper" else []
-    last = [] if name == "paper" else ["--config", json.dumps({"model": {"phases": phases}})]
+    content = yaml.safe_load(bundled()[name].read_text())
+    first = [] if "data" in content else rig.data if name == "paper" else ["--config=configs/vdp.yaml"]
+    last = (
+        []
+        if name == "paper"
+        else ["--config", json.dumps({"model": {"phases": [*phases[:2], "transfer", *phases[2:]]}})]
+    )
     said = flare_says("fit", *first, *config, *last, *sizes, *short, "--out=run")
     assert said.status == 0, said.err
     assert np.isfinite(read("run/evidence.json")["formal"]["epochs"][0]["losses"]["reconstruction"])
