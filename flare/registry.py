@@ -84,7 +84,7 @@ class Entry:
 
     @property
     def path(self) -> str:
-        return self.target.replace(":", ".") if isinstance(self.target, str) else _path_of(self.target)
+        return self.target.replace(":", ".") if isinstance(self.target, str) else path_of(self.target)
 
     def load(self) -> type:
         if isinstance(self.target, type):
@@ -98,7 +98,7 @@ class Entry:
 
     def points_to(self, cls: type) -> bool:
         """Whether this is `cls`, also where a package exports it from one of its modules."""
-        if self.path == _path_of(cls):
+        if self.path == path_of(cls):
             return True
         if found := _imported(self.path):
             return found is cls
@@ -177,7 +177,19 @@ def resolve(kind: str, name: str) -> type:
 def name_of(cls: type) -> str:
     """The short name of a plugin class, or its class path if it has none."""
     names = [name for name, entry in entries(cls.kind).items() if entry.points_to(cls)]  # type: ignore[attr-defined]
-    return min(names, key=lambda name: "." in name, default=_path_of(cls))
+    return min(names, key=lambda name: "." in name, default=path_of(cls))
+
+
+def path_of(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def shortened(path: str) -> str:
+    """The short name of the plugin at a class path. Any other path stays as it is, and nothing is imported."""
+    cls = _imported(path)
+    if isinstance(cls, type) and getattr(cls, "kind", None) in GROUPS:
+        return name_of(cls)
+    return next((name for kind in GROUPS for name, entry in entries(kind).items() if entry.path == path), path)
 
 
 def arguments(plugin: object) -> dict[str, Any]:
@@ -248,7 +260,3 @@ def _imported(path: str) -> Any:
     """What a dotted path stands for, if that needs no import."""
     module, _, name = path.rpartition(".")
     return getattr(sys.modules.get(module), "__dict__", {}).get(name)
-
-
-def _path_of(cls: type) -> str:
-    return f"{cls.__module__}.{cls.__qualname__}"

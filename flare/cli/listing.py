@@ -17,15 +17,15 @@ def run(args: argparse.Namespace) -> None:
         if kind == "config":
             rows = [(f"configs/{path.name}", "", path.read_text().partition("\n")[0]) for path in bundled().values()]
         else:
-            rows = [(name, entry.origin, _summary(entry)) for name, entry in registry.entries(kind).items()]
+            rows = [(name, entry.origin, _summary(kind, name)) for name, entry in registry.entries(kind).items()]
         widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
         print(f"{kind}:")
         for name, origin, summary in rows:
             print(f"  {name:<{widths[0]}}  {origin:<{widths[1]}}  {summary.removeprefix('# ')}".rstrip())
 
 
-def _summary(entry: registry.Entry) -> str:
+def _summary(kind: str, name: str) -> str:
     try:
-        return inspect.cleandoc(entry.load().__doc__ or "").partition("\n")[0]
+        return inspect.cleandoc(registry.resolve(kind, name).__doc__ or "").partition("\n")[0]
     except FlareError as error:
         return f"BROKEN: {error}"
