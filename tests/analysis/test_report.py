@@ -200,6 +200,13 @@ def test_a_long_recording_gets_a_close_up(tmp_path):
     assert t[0] <= data.t[3000] < data.t[3099] <= t[-1]
 
 
+def test_one_component_gets_no_plot_of_variance(tmp_path):
+    estimate = Automatic().estimate(np.random.default_rng(0).normal(size=(99, 1)), 100 * np.arange(99))
+    (tmp_path / "evidence.json").write_text(json.dumps({"dimension": estimate._asdict() | {"used": 1, "seconds": 1}}))
+    assert FitPlots(tmp_path).variance() is None
+    assert FitPlots(tmp_path).neighbours().axes[0].lines[0].get_ydata() == pytest.approx(1, abs=0.3)
+
+
 def test_mistakes_name_their_cause(tmp_path):
     model, data = make()
     plots = ForecastPlots(model, data)

@@ -50,7 +50,8 @@ class FitPlots:
     @styled
     def variance(self) -> Figure | None:
         """The variance that principal components leave, in the whole cloud of samples and in small patches of it."""
-        if not (whole := self._measured("cumulative_variance")):
+        whole = self._measured("cumulative_variance")
+        if len(whole.get("cumulative_variance", [])) < 2:
             return None
         figure, (axes,) = panels()
         curves = [("whole cloud", style.FORECAST, 1 - np.array([0, *whole["cumulative_variance"][:-1]]))]

@@ -102,7 +102,8 @@ class ForecastPlots:
         if self._names and self._model.calibrated:
             shown = (case.t[window:] >= begin) & (case.t[window:] <= end)
             for panel, at in zip(axes, picked, strict=False):
-                style.band(panel, case.t[window:][shown], *(edge[shown, at] for edge in self._band), "90 % band")
+                lower, upper = (edge[shown, at] for edge in self._band)
+                style.band(panel, case.t[window:][shown], lower, upper, "90 % band")
         for panel, (name, t, truth, forecast) in zip(axes, rows, strict=False):
             t, truth, forecast = (values[(t >= begin) & (t <= end)] for values in (t, truth, forecast))
             style.trace(panel, t, truth, color=style.RECORDED, linewidth=4 if len(t) < _LONG else 1.5, label="recorded")
