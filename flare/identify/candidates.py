@@ -74,7 +74,9 @@ class Workshop:
         return 256 if dimension == 1 else 128
 
     def effort(self, dimension: int) -> Effort:
-        return Effort(3000, max(min(self.modes, 24), dimension), self.features(dimension), iterations=10, tolerance=0.02)
+        return Effort(
+            3000, max(min(self.modes, 24), dimension), self.features(dimension), iterations=10, tolerance=0.02
+        )
 
     def charts(self, dimension: int) -> list[Chart]:
         if dimension not in self._charts:
@@ -96,7 +98,9 @@ class Workshop:
             return None
         size, samples = (2048, 20_000) if final else (self.features(fit.equation.dimension), 6000)
         window = min(window, fit.segments.length // 2)
-        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples, linear=start == _MODAL)
+        model = read_out(
+            self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples, linear=start == _MODAL
+        )
         return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
 
     def rejudged(self, candidate: Candidate, fit: Fit, final: bool = False) -> Candidate | None:
@@ -119,14 +123,20 @@ class Workshop:
 
     def long_segments(self, series: Series, samples: int) -> Segments:
         segments = Segments.cut(series, 3000, 32)
-        return Segments.cut(series, 3000, int(np.clip(samples // segments.length, 1, 32))) 
+        return Segments.cut(series, 3000, int(np.clip(samples // segments.length, 1, 32)))
 
     @cached_property
     def subspace(self) -> Subspace:
         return Subspace(self.long_segments(self.train, 60_000).leading(min(self.modes, 32)))
 
     def linear(
-        self, modes: Modes, interpolation: Interpolation, feedthrough: bool, memory: int = 0, series: Series | None = None, like: Model | None = None
+        self,
+        modes: Modes,
+        interpolation: Interpolation,
+        feedthrough: bool,
+        memory: int = 0,
+        series: Series | None = None,
+        like: Model | None = None,
     ) -> Candidate | None:
         """A linear equation from `modes`. With `series`, the final fit on that; with `like`, with its window."""
         final = series is not None
@@ -158,7 +168,9 @@ class Workshop:
         coefficients = self._carried(old, equation)
         some = thinned(len(rows(fit.simulation.path)), 4000)
         terms = np.nan_to_num(features(equation, rows(fit.simulation.path)[some], rows(fit.segments.u)[some]))
-        equation.assign(coefficients, self.priors.masks(equation)[1] & (independent(terms)[:, None] | (coefficients != 0)))
+        equation.assign(
+            coefficients, self.priors.masks(equation)[1] & (independent(terms)[:, None] | (coefficients != 0))
+        )
         equation.interpolation, equation.substeps = old.interpolation, min(old.substeps, 6)
         first = min(4 * self.first_horizon, fit.segments.length)
         fit = lengthen(replace(fit, equation=equation), self.effort(equation.dimension), first, hopeless)
@@ -198,7 +210,9 @@ class Workshop:
         fit, effort = candidate.fit.only(candidate.fit.simulation.bounded), self.effort(candidate.equation.dimension)
         required, allowed = self.priors.masks(fit.equation)
         turned = sparsest(fit)
-        turned = turned.with_coefficients(turned.equation.coefficients.numpy(force=True), turned.equation.mask.numpy() & allowed)
+        turned = turned.with_coefficients(
+            turned.equation.coefficients.numpy(force=True), turned.equation.mask.numpy() & allowed
+        )
         turned = lengthen(turned, effort, fit.segments.length)
         fit = turned if turned.error < 1.2 * np.hypot(fit.error, self.parsimony.floor) else fit
         path = prune(Shooting(fit, effort), fit, self.parsimony, required)
@@ -209,7 +223,14 @@ class Workshop:
         """The candidate fitted in full to `series`: longer and more segments, finer steps and larger networks."""
         equation = candidate.equation
         if candidate.modes:
-            return self.linear(candidate.modes, equation.interpolation, candidate.fit.feedthrough, candidate.memory, series, candidate.model)
+            return self.linear(
+                candidate.modes,
+                equation.interpolation,
+                candidate.fit.feedthrough,
+                candidate.memory,
+                series,
+                candidate.model,
+            )
         count = min(200, _MOST_STARTS // len(equation.states))
         length = int(np.clip(sum(len(y) for y, _ in series) / count, candidate.fit.segments.length, 2000))
         segments = Segments.cut(series, max(length, 2 * candidate.fit.segments.length), count)

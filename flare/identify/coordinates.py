@@ -35,7 +35,9 @@ class _Changes:
         # The library is solved for once, on random points, where it is well conditioned whatever the data are.
         rng, count = np.random.default_rng(0), 3 * len(fit.equation.terms)
         spread = states.std(0).reshape(-1, self.d)
-        self.probes = rng.normal(size=(count, states.shape[1])) * np.repeat(np.median(spread / spread[0], axis=1), self.d)
+        self.probes = rng.normal(size=(count, states.shape[1])) * np.repeat(
+            np.median(spread / spread[0], axis=1), self.d
+        )
         self.probe_u = u.mean(0) + u.std(0) * rng.normal(size=(count, u.shape[1]))
         self.terms = np.nan_to_num(features(fit.equation, self.probes, self.probe_u))
         self.inverse = np.zeros(self.terms.T.shape)
@@ -73,7 +75,9 @@ class _Changes:
         """The points of rest without input that lie near the data, nearest first, and then the centre of the data."""
         spread, found = np.sqrt(self.covariance.diagonal()), []
         for offset in [np.zeros(self.d), *2 * np.random.default_rng(0).normal(size=(min(4 * self.d, 12), self.d))]:
-            rest = nonlinear_least_squares(self.rate_at_rest, self.centre + offset * spread, args=(0 * self.u[0],), max_nfev=20)
+            rest = nonlinear_least_squares(
+                self.rate_at_rest, self.centre + offset * spread, args=(0 * self.u[0],), max_nfev=20
+            )
             new = all(np.abs((rest.x - other) / spread).max() > 0.01 for other in found)
             if rest.cost < 1e-8 and new and np.abs((rest.x - self.centre) / spread).max() < 30:
                 found.append(rest.x)
@@ -87,7 +91,9 @@ class _Changes:
         by_u = [(self.rate_at_rest(self.centre, u + step) - base) * scale[:, 0] for step in np.diag(self.u.std(0))]
         driven = np.reshape(by_u, (len(u), self.d)).T[:, : self.d]
         driven = driven / (np.linalg.norm(driven, axis=0) + 1e-300)
-        bases = [np.column_stack([driven, np.linalg.qr(np.column_stack([driven, np.eye(self.d)]))[0][:, driven.shape[1] :]])]
+        bases = [
+            np.column_stack([driven, np.linalg.qr(np.column_stack([driven, np.eye(self.d)]))[0][:, driven.shape[1] :]])
+        ]
         bases.append(cdf2rdf(*np.linalg.eig(by_z))[1])
         return [np.linalg.inv(basis) for basis in bases if np.linalg.cond(basis) < 1e6]
 
@@ -101,7 +107,10 @@ def sparsest(fit: Fit) -> Fit:
     changes = _Changes(fit)
     d, origins = changes.d, changes.origins()
     matrix, origin = np.eye(d), origins[0]
-    if changes.coefficients(matrix + 0.3 * np.random.default_rng(0).normal(size=(d, d)), changes.centre + 0.3) is not None:
+    if (
+        changes.coefficients(matrix + 0.3 * np.random.default_rng(0).normal(size=(d, d)), changes.centre + 0.3)
+        is not None
+    ):
         matrix, origin = _search(changes, origins)
     coefficients = changes.coefficients(matrix, origin)
     if coefficients is None:
@@ -123,19 +132,26 @@ def _search(changes: _Changes, places: list[np.ndarray]) -> tuple[np.ndarray, np
 
     def current() -> tuple[torch.Tensor, torch.Tensor]:
         matrix = first + turn @ first
-        return matrix / (matrix @ torch.from_numpy(root)).norm(dim=-1, keepdim=True), origins + shift @ torch.from_numpy(root).T
+        return matrix / (matrix @ torch.from_numpy(root)).norm(
+            dim=-1, keepdim=True
+        ), origins + shift @ torch.from_numpy(root).T
 
     optimiser = torch.optim.Adam([turn, shift], betas=(0.8, 0.95))
     steps = _STEPS if changes.equation.mask.numel() <= _MOST_SEARCHED else 0
     with torch.enable_grad():
         for eps, rate in zip(np.geomspace(0.5, 0.003, steps), np.geomspace(0.08, 0.0005, steps), strict=True):
             matrix, origin = current()
-            loss = torch.log1p(changes.shares(matrix, origin) / eps**2).sum() - 2 * (matrix @ torch.from_numpy(root)).slogdet()[1].sum()
+            loss = (
+                torch.log1p(changes.shares(matrix, origin) / eps**2).sum()
+                - 2 * (matrix @ torch.from_numpy(root)).slogdet()[1].sum()
+            )
             optimiser.zero_grad()
             loss.backward()
             optimiser.param_groups[0]["lr"] = rate
             optimiser.step()
-    matrices, origins = (torch.cat([found.detach(), start]) for found, start in zip(current(), (first, origins), strict=True))
+    matrices, origins = (
+        torch.cat([found.detach(), start]) for found, start in zip(current(), (first, origins), strict=True)
+    )
     shares = changes.shares(matrices, origins)
     counts = (shares / (shares + 0.01**2) + 0.1 * torch.log1p(shares)).sum((1, 2)).nan_to_num(np.inf)
     best = int(counts.argmin())

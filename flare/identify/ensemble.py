@@ -27,7 +27,9 @@ _SEGMENTS, _LONGEST = (8, 64), 500
 _SAMPLES = 10_000  # compared at most, as in the fit itself
 _WORK = 2e9  # in the unit of `step_cost`
 _VALUES = 4_000_000  # in one array
-_RIDGE, _HOLD = 1e-9, 0.01
+_RIDGE = 1e-9
+# A change of coordinates is hidden if it moves the loss by less than this share of what its terms would one by one.
+_HIDDEN = 1e-3
 # A centred error above which a segment may have gone astray.
 _ASTRAY = 0.3
 
@@ -53,7 +55,7 @@ class _Segments:
     def sizes(self) -> np.ndarray:
         """The size of each segment's response. One at rest has none of its own to be measured by."""
         sizes = np.sqrt(self.y.var(1).mean(1))
-        return np.maximum(sizes, 0.2 * sizes.mean() + 1e-30)
+        return np.maximum(sizes, 0.2 * sizes.mean() + 1e-6)
 
 
 class _Run(NamedTuple):
@@ -83,8 +85,9 @@ def bootstrap(model: Model, data: Trajectories, rng: np.random.Generator) -> Non
     # Where the work allows only a few samples, they stand for as many as a fit compares.
     share = min(1, len(encoded) * segments.picked[-1] / min(sum(data.lengths), _SAMPLES))
     freedom = affine_directions(equation, rows(run.states), rows(segments.u))
-    shifts = np.sqrt(share) * _draws(blocks, gradients, freedom, rng)
-    errors = shifts.std(0)
+    shifts = np.sqrt(share) * _without_hidden(_draws(blocks, gradients, rng), freedom, blocks.sum(0))
+    # The data says nothing about a term that has no effect on it.
+    errors = np.where(blocks.sum(0).diagonal() > 0, shifts.std(0), np.inf)
 
     # With the model's own equation, the members fill whole blocks of the kernel.
     members = 31 if step_cost(model) < 2000 else 7
@@ -221,18 +224,23 @@ def _without_starts(blocks: np.ndarray, gradients: np.ndarray, count: int) -> tu
     return reduced, gradients[:, :count] - (adapted @ gradients[:, count:, None])[..., 0]
 
 
-def _draws(blocks: np.ndarray, gradients: np.ndarray, freedom: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _draws(blocks: np.ndarray, gradients: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Changes (draws, active) of the coefficients: one step of Gauss-Newton on each resample of the segments."""
     count, hessian = len(blocks), blocks.sum(0)
-    # A decoder with few channels does not see every change of coordinates. Those along `freedom` are held back too.
-    size = np.sqrt(np.abs(hessian.diagonal()))[:, None]
-    held = size * np.linalg.qr(size * freedom).Q
-    hessian += _HOLD * held @ held.T
     offset = _solve(hessian, gradients.sum(0)[:, None], _RIDGE)[:, 0]
     influences = _solve(hessian, (gradients - blocks @ offset).T, _RIDGE).T
     repeats = rng.multinomial(count, np.full(count, 1 / count), _DRAWS) - 1
     # The members are centred on the fitted model, so its distance from the best fit to these segments is an error too.
     return repeats @ influences * count / max(count - 1, 1) + rng.standard_normal((_DRAWS, 1)) * offset
+
+
+def _without_hidden(shifts: np.ndarray, freedom: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """`shifts` less the changes of coordinates, of those in `freedom`, that a decoder with few channels hardly sees."""
+    size = np.sqrt(np.abs(hessian.diagonal())) + 1e-150
+    basis = np.linalg.qr(size[:, None] * freedom).Q
+    seen, mixtures = np.linalg.eigh(basis.T @ (hessian / size / size[:, None]) @ basis)
+    hidden = basis @ mixtures[:, seen < _HIDDEN]
+    return np.where(hessian.diagonal() > 0, shifts - shifts * size @ hidden @ hidden.T / size, 0)
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:

@@ -29,6 +29,10 @@ class Envelope:
 
     def rate(self, name: str) -> dict[str, float]:
         """The terms of its rate, where the state is called `name`."""
-        shifts = [f" - {centre:.6g}" * bool(centre > 0) + f" + {-centre:.6g}" * bool(centre < 0) for centre in self.centre]
-        sizes = {f"abs(u{j + 1}{shift})": weight for j, (shift, weight) in enumerate(zip(shifts, self.weights, strict=True))}
+        shifts = [
+            f" - {centre:.6g}" * bool(centre > 0) + f" + {-centre:.6g}" * bool(centre < 0) for centre in self.centre
+        ]
+        sizes = {
+            f"abs(u{j + 1}{shift})": weight for j, (shift, weight) in enumerate(zip(shifts, self.weights, strict=True))
+        }
         return {term: value / self.memory for term, value in ({"1": -1.0, name: -1.0} | sizes).items()}

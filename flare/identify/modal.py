@@ -107,7 +107,9 @@ class Modal:
         self._level = self.envelope.level if self.envelope else np.zeros(segments.u.shape[:2])
         self._pieces = input_pieces(u, interpolation)
         self._weight = segments.weight[:, None, None]
-        self._direct = np.concatenate([u[..., : None if feedthrough else 0], np.ones_like(segments.y[..., :1])], axis=2).transpose(0, 2, 1)
+        self._direct = np.concatenate(
+            [u[..., : None if feedthrough else 0], np.ones_like(segments.y[..., :1])], axis=2
+        ).transpose(0, 2, 1)
         self._y = self._weight * segments.y.transpose(0, 2, 1)
         self._energy = (self._weight[:, 0] ** 2 * segments.y.var(1)).sum() * segments.length
 

@@ -4,6 +4,7 @@ The Gauss-Newton matrix predicts how much the error grows when a term goes and a
 surgeon). Each removal is then checked by fitting again.
 """
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ class Parsimony(NamedTuple):
     weight: float
     floor: float
 
-    def cost(self, error: float, terms: int) -> float:
+    def cost(self, error: float, terms: float) -> float:
         return float(np.log(np.hypot(error, self.floor)) + self.weight * np.log(max(terms, 1)))
 
     def of(self, fit: Fit) -> float:
@@ -44,7 +45,13 @@ def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Remov
     hessian = hessian / size / size[:, None]
     # To first order any term could be removed by shrinking its coordinate to nothing, so hold each one's spread.
     spread = (fit.starts - fit.starts.mean(0)) / size[count:].reshape(fit.starts.shape)
-    for coordinate in range(d):
+    # The argument of a function has a scale of its own, which must stay free to adapt.
+    functions = " ".join(
+        term for term, row in zip(fit.equation.terms, fit.equation.mask, strict=True) if "(" in term and row.any()
+    )
+    for coordinate in (
+        index for index in range(d) if not re.search(rf"(sin|cos|tanh|exp)\([^)]*z{index + 1}\b", functions)
+    ):
         direction = np.where(np.arange(fit.starts.shape[1]) == coordinate, spread, 0).ravel()
         hessian[count:, count:] += np.outer(direction, direction) / (direction @ direction + 1e-300)
     hessian.flat[:: len(size) + 1] += np.clip(1e-4 * fit.error**2, 1e-10, 1e-7)
@@ -83,7 +90,9 @@ def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarra
         count = int(np.argmin([parsimony.of(fit), *costs]))
         if not count:
             break
-        while count and parsimony.of(trial := _without(problem, fit, removals[:count], 0.1 + 3 * fit.error)) >= parsimony.of(fit):
+        while count and parsimony.of(
+            trial := _without(problem, fit, removals[:count], 0.1 + 3 * fit.error)
+        ) >= parsimony.of(fit):
             count //= 2
         if count:
             path.append(trial)

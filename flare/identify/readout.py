@@ -33,7 +33,9 @@ def read_out(
     With `linear`, the decoder is linear.
     """
     encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
-    model = Model(blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough)
+    model = Model(
+        blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough
+    )
     kept = fit.simulation.bounded
     states, data = fit.simulation.path[kept], fit.segments[kept]
     spread = states.std((0, 1)) + 1e-300
@@ -44,17 +46,26 @@ def read_out(
         _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
         z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
         some = thinned(len(rows(z)), samples)
-        _fit_decoder(decoder, *(rows(part)[some] for part in (z, seen, data.y)), data.weight[some // data.length], 0 if linear else size)
+        _fit_decoder(
+            decoder,
+            *(rows(part)[some] for part in (z, seen, data.y)),
+            data.weight[some // data.length],
+            0 if linear else size,
+        )
     return model.eval()
 
 
-def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, size: int, samples: int) -> None:
+def _fit_encoder(
+    encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, size: int, samples: int
+) -> None:
     d, window = encoder.weights.shape[1], encoder.window
     some = thinned(len(rows(y)), samples)
     points, z = rows(y)[some, : encoder.curved], rows(states)[some, :d]
     smooth = smooth_map(points, z, min(size, encoder.centres), EXACT / 30, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
-    taps = np.array([encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)])
+    taps = np.array(
+        [encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)]
+    )
     # A coordinate that is no better than a linear map would only repeat the channels that the filter sees anyway.
     weights, offset, _ = ridge(points, z, 0.0)
     curved = (smooth.basis.values(points) @ smooth.weights - z).std(0) < 0.9 * (points @ weights + offset - z).std(0)
@@ -67,7 +78,9 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
     encoder.correction.gain.fill_(error)
 
 
-def _fit_decoder(decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int) -> None:
+def _fit_decoder(
+    decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int
+) -> None:
     basis, weights, direct, _ = smooth_map(z, y, min(size, decoder.centres), EXACT, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))

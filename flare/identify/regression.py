@@ -35,7 +35,9 @@ def ridge(
     grams, crosses = np.zeros((2, len(centre), len(centre))), np.zeros((2, len(centre), len(level)))
     total = np.full(len(level), 1e-300)
     for block, (start, end) in enumerate(pairwise(np.linspace(0, len(features), 13).astype(int))):
-        x, y = ((part[start:end] - mean) * weight[start:end, None] for part, mean in ((features, centre), (targets, level)))
+        x, y = (
+            (part[start:end] - mean) * weight[start:end, None] for part, mean in ((features, centre), (targets, level))
+        )
         held = int(block % 4 == 2)
         grams[held] += x.T @ x
         crosses[held] += x.T @ y
@@ -102,7 +104,10 @@ def smooth_map(
     degrees = [] if embedded else [p for p in range(2, 6) if comb(points.shape[1] + p, p) <= size]
     counts = [count for count in (16, 32, 64, 128, 256, 512, 1024, 2048) if count < 0.75 * size] + [size]
     fits = [fit_on(1, 0)]
-    for family in ([(degree, 0) for degree in degrees], [(1, count) for count in counts if count > max(8, points.shape[1] / 2)]):
+    for family in (
+        [(degree, 0) for degree in degrees],
+        [(1, count) for count in counts if count > max(8, points.shape[1] / 2)],
+    ):
         errors = [fits[0].error]
         for degree, centres in family:
             # Fine detail shows no gain until the basis resolves it, so a large error never counts as a plateau.

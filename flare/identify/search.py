@@ -28,6 +28,17 @@ _HIGHEST_DIMENSION = 12
 _FINALISTS = 3
 # What a network that sees the input, a longer window or another interpolation must gain, as a share of the error.
 _FEE = 0.05
+# A difference in validation error, as a share of it, that may be chance.
+_CHANCE = 0.03
+
+
+def _periodic(candidate: Candidate) -> bool:
+    return getattr(candidate.equation.library, "trigonometric", False)
+
+
+def _size(candidate: Candidate) -> float:
+    """The number of terms. Of two equations with as many, the polynomial is the plainer reading."""
+    return candidate.equation.active_terms + _periodic(candidate) / 2
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,12 @@ class Search:
                 "No equation could be fitted: every candidate blew up, or none fits the dimension, order and terms "
                 "that were set. Leave more of these to the search, or check the inputs and the sampling rate."
             )
-        winner = min((self._pruned(self._varied(one)) for one in self._finalists()), key=self.cost)
+        finalists = [self._pruned(self._varied(one)) for one in self._finalists()]
+        least = min(map(self.cost, finalists))
+        winner = min(
+            (one for one in finalists if self.cost(one) <= least + _CHANCE),
+            key=lambda one: (_size(one), self.cost(one)),
+        )
         finished = self.record("finish", winner.equation, self.workshop.finished(winner, self.workshop.train))
         # It has seen more data, so it stands unless validation is clearly against it.
         return finished if finished and self._error(finished) <= 1.2 * max(self._error(winner), self.enough) else winner
@@ -113,12 +129,10 @@ class Search:
         """Lower is better. All candidates that reach `enough` are ranked by their terms alone."""
         model = candidate.model
         fees = model.past_inputs + model.feedthrough + (model.equation.interpolation != "cubic")
-        # A sine can stand in for a cubic, which is the plainer reading of the same data.
-        fees += getattr(model.equation.library, "trigonometric", False) / 2
         error = max(min(error or self._error(candidate), 1e6), self.enough)
         # No saving of terms is worth falling behind the best linear candidate.
         behind = max(0.0, np.log(error / (1.01 * self._linear_error)))
-        return self.workshop.parsimony.cost(error, candidate.equation.active_terms) + _FEE * fees + 5 * behind
+        return self.workshop.parsimony.cost(error, _size(candidate)) + _FEE * fees + 5 * behind
 
     @property
     def _least_error(self) -> float:
@@ -142,17 +156,22 @@ class Search:
                 "start": candidate.start if candidate else "",
                 "dimension": equation.dimension,
                 "order": equation.order,
-                "library": name + (" + envelope" if candidate and candidate.memory else " + extra" * bool(equation.extra)),
+                "library": name
+                + (" + envelope" if candidate and candidate.memory else " + extra" * bool(equation.extra)),
                 "terms": equation.active_terms,
                 "error": error,
             }
         )
-        self.progress(f"{step}: dimension {equation.dimension}, order {equation.order}, {name}")
+        outcome = "given up" if error is None else f"{error:.3g} %"
+        self.progress(f"{step}: dimension {equation.dimension}, order {equation.order}, {name}: {outcome}")
         return candidate
 
     def _enter(self, equation: Equation, candidate: Candidate | None) -> None:
         if self.record("screen", equation, candidate) and candidate:
-            self._found.append(candidate)
+            # Each candidate holds its segments, so only those that may still matter are kept.
+            ranked = sorted([*self._found, candidate], key=self.cost)
+            closest = min(ranked, key=self._error)
+            self._found = [one for place, one in enumerate(ranked) if place < 2 * _FINALISTS or one is closest]
 
     def _equations(self, dimension: int, orders: tuple[int, ...] = (1, 2)) -> Iterator[Equation]:
         """The equations of one dimension that the user allows, fewest terms first."""
@@ -178,7 +197,10 @@ class Search:
         idle = 0
         for dimension in (d for d in dimensions if d not in postponed):
             before = self._least_cost
-            self._screen(dimension, narrow=dimension > around and self._least_error < 0.1)
+            self._screen(
+                dimension,
+                narrow=dimension > around and self._least_error < max(0.1, 1.5 * workshop.floor(dimension - 1)),
+            )
             idle = idle + 1 if self._least_cost > before - 0.1 else 0
             if dimension >= around and self._least_error > 0.3:
                 self._hidden()
@@ -198,7 +220,7 @@ class Search:
         for equation in equations:
             if leader and equation.library not in (leader.library, equations[0].library):
                 continue
-            if equation.library in _RARE and least > min(0.7, 2 * self._least_error):
+            if equation.library in _RARE and (self._satisfied or least > min(0.7, 2 * self._least_error)):
                 continue
             simpler = first_order.get(equation.library)
             if simpler and simpler.error < 0.05 and "dz1" in equation.terms:
@@ -215,13 +237,17 @@ class Search:
                 first_order[equation.library] = found
             self._enter(equation, found)
             least = min(least, found.error if found else np.inf)
-            if self._satisfied or (found and self._short_of_coordinates(found)):
+            # A sine can stand in for a polynomial, so that is given its turn.
+            settled = any(self._error(one) <= self.enough and not _periodic(one) for one in self._found)
+            if settled or (found and self._short_of_coordinates(found)):
                 return
 
     def _short_of_coordinates(self, candidate: Candidate) -> bool:
         """Whether its error is what its coordinates lose of the responses, which another one would mend and no library."""
         dimension, floor = candidate.equation.dimension, self.workshop.floor
-        if dimension >= self.workshop.modes or not 0.7 * floor(dimension) < candidate.fit.error < 1.1 * floor(dimension):
+        if dimension >= self.workshop.modes or not 0.7 * floor(dimension) < candidate.fit.error < 1.1 * floor(
+            dimension
+        ):
             return False
         return candidate.error < 1.5 * floor(dimension) and floor(dimension + 1) < 0.6 * floor(dimension)
 
@@ -287,7 +313,11 @@ class Search:
 
         def better(step: str, other: Candidate | None, fee: float = 0.0) -> Candidate:
             self.record(step, candidate.equation, other)
-            return other if other and self.cost(other, other.error) + fee < self.cost(candidate, candidate.error) else candidate
+            return (
+                other
+                if other and self.cost(other, other.error) + fee < self.cost(candidate, candidate.error)
+                else candidate
+            )
 
         if candidate.error <= self.enough and not candidate.modes:
             return candidate
@@ -298,7 +328,9 @@ class Search:
             step = "with feed-through" if feedthrough else "without feed-through"
             candidate = better(step, workshop.resolved(candidate, candidate.equation.interpolation, feedthrough))
         for interpolation in ("hold", "linear") if workshop.inputs else ():
-            candidate = better(f"{interpolation} input", workshop.resolved(candidate, interpolation, candidate.fit.feedthrough))
+            candidate = better(
+                f"{interpolation} input", workshop.resolved(candidate, interpolation, candidate.fit.feedthrough)
+            )
         windows = {min(workshop.history, SHORT_WINDOW), workshop.long_window}
         for window, past_inputs in product(sorted(windows), {False, workshop.inputs > 0 and self.space.direct_inputs}):
             if (window, past_inputs) != (candidate.model.window, candidate.model.past_inputs):

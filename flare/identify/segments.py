@@ -73,7 +73,9 @@ class Segments:
         lags = range(1, min(9, self.length))
         memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in lags], axis=0) / energies
         noise = energies[memory < 0.3].sum()
-        signal = (memory > max(0.1, 5 / np.sqrt(len(y) * self.length))) & (memory * energies > max(0.01 * noise, 1e-9 * energies.sum()))
+        signal = (memory > max(0.1, 5 / np.sqrt(len(y) * self.length))) & (
+            memory * energies > max(0.01 * noise, 1e-9 * energies.sum())
+        )
         return max(min(y.shape[2], 6), 1 + np.flatnonzero(signal).max(initial=0))
 
     @property

@@ -80,12 +80,16 @@ class Shooting:
         self.effort, self.length = effort, length or fit.segments.length
         self.pieces = fit.pieces[:, : self.length - 1]
         self.stride = max(1, round(len(fit.segments) * self.length / effort.samples))
-        y, u = (rows(part[:, : self.length : self.stride]) for part in (fit.segments.y[..., : effort.modes], fit.segments.u))
+        y, u = (
+            rows(part[:, : self.length : self.stride]) for part in (fit.segments.y[..., : effort.modes], fit.segments.u)
+        )
         self.weight = np.repeat(fit.segments.weight, len(y) // len(fit.segments))[:, None]
         self.y = y * self.weight
         self.direct = (u - u.mean(0)) / (u.std(0) + 1e-300) if fit.feedthrough else u[:, :0]
         self.energy = np.sum(((y - y.mean(0)) * self.weight) ** 2)
-        z = self._coordinates(fit.equation, Simulation(fit.equation, active_values(fit.equation), fit.starts, self.pieces))
+        z = self._coordinates(
+            fit.equation, Simulation(fit.equation, active_values(fit.equation), fit.starts, self.pieces)
+        )
         self.basis = smooth_map(z, y, effort.features, EXACT, self.direct, weight=self.weight[:, 0]).basis
 
     def solve(self, fit: Fit, iterations: int | None = None, damping: float = 1e-4) -> Fit:
@@ -96,7 +100,9 @@ class Shooting:
 
         def move(point: _Point, step: np.ndarray) -> _Point | None:
             count = len(point.values)
-            return self._point(fit.equation, point.values + step[:count], point.starts + step[count:].reshape(point.starts.shape))
+            return self._point(
+                fit.equation, point.values + step[:count], point.starts + step[count:].reshape(point.starts.shape)
+            )
 
         iterations = self.effort.iterations if iterations is None else iterations
         point = minimise(point, self._linearise, move, iterations, EXACT**2, self.effort.tolerance, damping)
@@ -129,7 +135,17 @@ class Shooting:
         factor = cholesky(gram, lower=True, check_finite=False)
         weights = cho_solve((factor, True), features.T @ self.y, check_finite=False)
         residual = self.y - features @ weights
-        return _Point(values, starts, simulation, z, features, factor, weights, residual, np.vdot(residual, residual) / self.energy)
+        return _Point(
+            values,
+            starts,
+            simulation,
+            z,
+            features,
+            factor,
+            weights,
+            residual,
+            np.vdot(residual, residual) / self.energy,
+        )
 
     def _linearise(self, point: _Point) -> Normal:
         (segments, n), count, size = point.starts.shape, len(point.values), len(self.basis)

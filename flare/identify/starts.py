@@ -115,7 +115,9 @@ class _WeakForm:
 
     def _misfit(self, scale: float) -> float:
         terms = self.terms(scale)
-        return float(np.mean((terms @ least_squares(terms, self.target) - self.target).var(0) / (self.target.var(0) + 1e-300)))
+        return float(
+            np.mean((terms @ least_squares(terms, self.target) - self.target).var(0) / (self.target.var(0) + 1e-300))
+        )
 
 
 def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray) -> tuple[Chart, Fit]:

@@ -20,7 +20,9 @@ class Subspace:
         affordable = min(_MOST_REGRESSORS // (modes + inputs), count * length // (4 * (modes + 2 * inputs)))
         past = max(1, min(_LONGEST_PAST, affordable, length // 6))
         centre, factor = standardised(segments.u)
-        both = sliding_window_view(np.concatenate([segments.y, (segments.u - centre) * factor], axis=2), 2 * past, axis=1)
+        both = sliding_window_view(
+            np.concatenate([segments.y, (segments.u - centre) * factor], axis=2), 2 * past, axis=1
+        )
         budget = min(20_000, 4_000_000 // (past * (modes + inputs)))
         segment, start = np.divmod(thinned(count * (both.shape[1] - 1), budget), both.shape[1] - 1)
         spans = both[segment, start]
@@ -49,7 +51,9 @@ class Subspace:
         kept = roots.imag >= 0
         roots, gains = roots[kept], (weights[order:] @ np.linalg.pinv(vectors).T)[:, kept]
         # A negative root becomes an oscillation just below the Nyquist frequency.
-        poles = -np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5) + 1j * np.minimum(np.abs(np.angle(roots)), 3.1)
+        poles = -np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5) + 1j * np.minimum(
+            np.abs(np.angle(roots)), 3.1
+        )
         return Modes(poles[None], (gains * poles / np.expm1(poles))[None], poles.imag > 0)
 
 

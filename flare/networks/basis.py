@@ -93,7 +93,9 @@ class Basis(nn.Module):
         if len(self.centres):
             placed, centres = placed / float(self.width), self.centres.numpy() / float(self.width)
             left = np.column_stack([centres, (centres**2).sum(1) / -2, np.ones(len(centres))])
-            exponent = np.matmul(left, np.vstack([placed, values[0], (placed**2).sum(0) / -2]), out=values[len(row_of) :])
+            exponent = np.matmul(
+                left, np.vstack([placed, values[0], (placed**2).sum(0) / -2]), out=values[len(row_of) :]
+            )
             np.exp(np.maximum(exponent, _LEAST_EXPONENT, out=exponent), out=exponent)
         return values.T
 

@@ -49,7 +49,7 @@ class Formal(Phase):
         self,
         epochs: int = 200,
         horizon: int = 100,
-        patience: int | None = 8,
+        patience: int | None = 4,
         reconstruction: float = 0.3,
         rollout: float = 1.0,
         latent: float = 0.01,

@@ -27,7 +27,7 @@ class Post(Phase):
         self,
         epochs: int = 200,
         horizon: int = 100,
-        patience: int | None = 8,
+        patience: int | None = 4,
         root: bool = True,
         samples: int = 16,
         **kwargs: Any,

@@ -15,7 +15,7 @@ from flare.training.phase import Observer
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
 
-_RESULTS = ("model.safetensors", "config.yaml", "equations.txt", "metrics.json", "evidence.json")
+_RESULTS = ("model.safetensors", "config.yaml", "equations.txt", "metrics.json", "report.html", "evidence.json")
 
 
 @rank_zero_only

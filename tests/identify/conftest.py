@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import flare
+from flare.data.signals import Signals
+from flare.identify.candidates import Workshop
+from flare.identify.priors import Priors
+from flare.identify.pruning import Parsimony
+from flare.identify.readout import Blueprint
+from flare.identify.search import Search, Space
+from flare.identify.segments import scaled
+from flare.model.scaling import Scaling
+from flare.networks.kernel import KernelDecoder, KernelEncoder
+
+
+@pytest.fixture(scope="session")
+def simulate():
+    """Recordings of s' = rate(s, u) under sums of sines, seen through a quadratic map of the first `seen` states."""
+
+    def run(rate, states, inputs, seen, count=16, samples=200, duration=12.0, noise=0.0):
+        rng, t = np.random.default_rng(0), np.linspace(0, duration, samples)
+        pace, phase = rng.uniform(0.5, 2, (2, count, inputs)), rng.uniform(0, 6.3, (2, count, inputs))
+
+        def u(time):
+            return 0.5 * np.sin(pace * time + phase).sum(0)
+
+        def rates(time, flat):
+            return np.ravel(rate(flat.reshape(states, count), u(time).T))
+
+        first = rng.uniform(-1, 1, states * count)
+        s = solve_ivp(rates, t[[0, -1]], first, t_eval=t, rtol=1e-9, atol=1e-9, method="DOP853").y
+        s = s.reshape(states, count, samples).transpose(1, 2, 0)
+        q = s[..., :seen]
+        x = q @ rng.normal(size=(seen, 8)) + np.einsum("nti,ntj,ijk->ntk", q, q, rng.normal(0, 0.1, (seen, seen, 8)))
+        x += noise * x.std((0, 1)) * rng.normal(size=x.shape)
+        return flare.Trajectories(t, np.stack([u(time) for time in t], axis=1), x, s)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def workshop_of():
+    def make(data, history=5, priors=None):
+        records = list(data)
+        train, val = data.with_records(records[len(data) // 4 :]), data.with_records(records[: len(data) // 4])
+        scaling = Scaling.fit(train, compress=True)
+        blueprint = Blueprint(Signals.of(data), scaling, KernelEncoder(), KernelDecoder())
+        series = [scaled(split, scaling, 80_000) for split in (train, val)]
+        return Workshop(blueprint, *series, history, priors or Priors(), Parsimony(0.1, 1e-3))
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def identify(workshop_of):
+    def run(data, history=5, priors=None, **fixed):
+        return Search(workshop_of(data, history, priors), Space(**fixed), 2e-3, lambda text: None).run()
+
+    return run
