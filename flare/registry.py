@@ -92,9 +92,8 @@ class Entry:
         try:
             return resolve_name(self.target)
         except (Exception, SystemExit) as error:
-            raise FlareError(
-                f"The plugin {self.target} ({self.origin}) cannot be imported: {type(error).__name__}: {error}"
-            ) from error
+            cause = error if isinstance(error, FlareError) else f"{type(error).__name__}: {error}"
+            raise FlareError(f"The plugin {self.target} ({self.origin}) cannot be imported: {cause}") from error
 
     def points_to(self, cls: type) -> bool:
         """Whether this is `cls`, also where a package exports it from one of its modules."""

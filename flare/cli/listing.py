@@ -28,4 +28,4 @@ def _summary(kind: str, name: str) -> str:
     try:
         return inspect.cleandoc(registry.resolve(kind, name).__doc__ or "").partition("\n")[0]
     except FlareError as error:
-        return f"BROKEN: {error}"
+        return f"UNAVAILABLE: {error}"

@@ -175,7 +175,7 @@ def test_faulty_packages_are_marked_and_stop_no_other(flare_says, here):
         Path(name).write_text(text)
     sys.path.append(str(here))
     listed = words(flare_says("list", "library").out)
-    assert "bad package acme BROKEN: The plugin acme.absent:Terms (package acme) cannot be imported" in listed
-    assert "twin several BROKEN: The library name 'twin' is claimed by acme.A (package acme) and other.B" in listed
+    assert "bad package acme UNAVAILABLE: The plugin acme.absent:Terms (package acme) cannot be imported" in listed
+    assert "twin several UNAVAILABLE: The library name 'twin' is claimed by acme.A (package acme) and other.B" in listed
     said = flare_says("fit", "--data=hopf", "--model.library=good", "--print_config")
     assert yaml.safe_load(said.out)["model"]["library"]["class_path"] == "good"
