@@ -73,7 +73,8 @@ class _Changes:
 
     def origins(self) -> list[np.ndarray]:
         """The points of rest without input that lie near the data, nearest first, and then the centre of the data."""
-        spread, found = np.sqrt(self.covariance.diagonal()), []
+        spread = np.sqrt(self.covariance.diagonal())
+        found: list[np.ndarray] = []
         for offset in [np.zeros(self.d), *2 * np.random.default_rng(0).normal(size=(min(4 * self.d, 12), self.d))]:
             rest = nonlinear_least_squares(
                 self.rate_at_rest, self.centre + offset * spread, args=(0 * self.u[0],), max_nfev=20

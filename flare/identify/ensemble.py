@@ -14,7 +14,7 @@ from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError
-from flare.identify.freedom import affine_directions
+from flare.identify.freedom import without_hidden
 from flare.identify.segments import rows
 from flare.identify.simulation import Simulation, active_values, as_matrix, features, settle_substeps
 from flare.model.model import Model
@@ -23,13 +23,11 @@ from flare.model.uncertainty import LEVEL, normal_size, step_cost
 _DRAWS = 1000
 # A draw keeps a term whose coefficient is this many standard errors from zero.
 _SIGNIFICANT = 2.0
-_SEGMENTS, _LONGEST = (8, 64), 500
+_SEGMENTS, _LONGEST, _FEWEST_SAMPLES = (8, 64), 500, 8
 _SAMPLES = 10_000  # compared at most, as in the fit itself
 _WORK = 2e9  # in the unit of `step_cost`
 _VALUES = 4_000_000  # in one array
 _RIDGE = 1e-9
-# A change of coordinates is hidden if it moves the loss by less than this share of what its terms would one by one.
-_HIDDEN = 1e-3
 # A centred error above which a segment may have gone astray.
 _ASTRAY = 0.3
 
@@ -84,8 +82,8 @@ def bootstrap(model: Model, data: Trajectories, rng: np.random.Generator) -> Non
     blocks, gradients = _without_starts(*_linearised(model, rough, segments, run, len(values)), len(values))
     # Where the work allows only a few samples, they stand for as many as a fit compares.
     share = min(1, len(encoded) * segments.picked[-1] / min(sum(data.lengths), _SAMPLES))
-    freedom = affine_directions(equation, rows(run.states), rows(segments.u))
-    shifts = np.sqrt(share) * _without_hidden(_draws(blocks, gradients, rng), freedom, blocks.sum(0))
+    shifts = np.sqrt(share) * _draws(blocks, gradients, rng)
+    shifts = without_hidden(shifts, blocks.sum(0), equation, rows(run.states), rows(segments.u))
     # The data says nothing about a term that has no effect on it.
     errors = np.where(blocks.sum(0).diagonal() > 0, shifts.std(0), np.inf)
 
@@ -126,11 +124,12 @@ def _cut(model: Model, data: Trajectories, length: int, count: int) -> _Segments
         if (room := len(record.t) - window) >= length
         for start in np.linspace(0, room - length, room // length).astype(int)
     ]
-    places = [places[at] for at in np.random.default_rng(0).permutation(len(places))[:count]]
     channels, d = int(np.prod(model.scaling.shape)), equation.dimension
     widest = max(channels * (d + 1), min(channels, d) * (equation.active_terms + len(equation.states)) // 2)
-    samples = min(_SAMPLES, _VALUES // max(widest, model.scaling.mean.numel() // 4)) // len(places)
-    picked = 1 + spread_out(length, max(samples, 8))
+    samples = min(_SAMPLES, _VALUES // max(widest, model.scaling.mean.numel() // 4))
+    count = min(count, max(_SEGMENTS[0], samples // _FEWEST_SAMPLES))
+    places = [places[at] for at in np.random.default_rng(0).permutation(len(places))[:count]]
+    picked = 1 + spread_out(length, max(samples // len(places), _FEWEST_SAMPLES))
     u = np.array([record.u[start : start + window + length] for record, start in places], np.float64)
     starts, y = [], []
     for (record, start), inputs in zip(places, torch.from_numpy(u), strict=True):
@@ -163,7 +162,7 @@ def _run(model: Model, segments: _Segments) -> _Run:
 
 def _followed(model: Model, segments: _Segments) -> _Segments:
     """The segments as far as the model follows them, since a linearisation holds no further. Chaos shortens them."""
-    while len(segments.picked) > 8:
+    while len(segments.picked) > _FEWEST_SAMPLES:
         errors = _run(model, segments).errors
         early, late = np.median(errors[:, :4]), np.median(errors[:, -len(segments.picked) // 4 :])
         if late < max(_ASTRAY, 3 * early):
@@ -232,15 +231,6 @@ def _draws(blocks: np.ndarray, gradients: np.ndarray, rng: np.random.Generator) 
     repeats = rng.multinomial(count, np.full(count, 1 / count), _DRAWS) - 1
     # The members are centred on the fitted model, so its distance from the best fit to these segments is an error too.
     return repeats @ influences * count / max(count - 1, 1) + rng.standard_normal((_DRAWS, 1)) * offset
-
-
-def _without_hidden(shifts: np.ndarray, freedom: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """`shifts` less the changes of coordinates, of those in `freedom`, that a decoder with few channels hardly sees."""
-    size = np.sqrt(np.abs(hessian.diagonal())) + 1e-150
-    basis = np.linalg.qr(size[:, None] * freedom).Q
-    seen, mixtures = np.linalg.eigh(basis.T @ (hessian / size / size[:, None]) @ basis)
-    hidden = basis @ mixtures[:, seen < _HIDDEN]
-    return np.where(hessian.diagonal() > 0, shifts - shifts * size @ hidden @ hidden.T / size, 0)
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:

@@ -8,10 +8,26 @@ from flare.identify.simulation import features, rates
 
 # Relative sizes below this are the error of the finite differences.
 _NIL = 1e-4
+# A change of coordinates is hidden if it moves the loss by less than this share of what its terms would one by one.
+_HIDDEN = 1e-3
+
+
+def without_hidden(
+    shifts: np.ndarray, hessian: np.ndarray, equation: Equation, states: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """`shifts` (draws, active) less the changes of coordinates that a decoder with few channels hardly sees.
+
+    They are projected out, which leaves every quantity that is the same in all coordinates as uncertain as it was.
+    """
+    size = np.sqrt(np.abs(hessian.diagonal())) + 1e-100
+    basis = np.linalg.qr(size[:, None] * affine_directions(equation, states, u)).Q
+    seen, mixtures = np.linalg.eigh(basis.T @ (hessian / size / size[:, None]) @ basis)
+    hidden = basis @ mixtures[:, seen < _HIDDEN]
+    return np.where(hessian.diagonal() > 0, shifts - shifts * size @ hidden @ hidden.T / size, 0)
 
 
 def affine_directions(equation: Equation, states: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """A basis (active, directions) of those that need no new term, judged at `states` (samples, n) and `u`.
+    """A basis (active, directions) of the changes that need no new term, judged at `states` (samples, n) and `u`.
 
     A coordinate may be shifted, scaled, or mixed with one that it shares a linear term with.
     """

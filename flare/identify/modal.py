@@ -57,7 +57,7 @@ def _run(poles, gains, shares, pieces, level, starts, z, signals):  # type: igno
     """Step the modes `z` (modes, length) of one segment and, unless `signals` is empty, their derivatives.
 
     `signals` is (2, unknowns, modes, length): real and imaginary parts, by each pole row, each gain, and the start.
-    `shares[m, i]` turns an input's cubic into what it adds to mode `i` (m = 0), and into the derivative of that by the pole.
+    `shares[0, i]` turns an input's cubic into what it adds to mode `i`; `shares[1, i]` is its derivative by the pole.
     """
     rows, inputs, count = gains.shape
     slopes = np.zeros(rows * (1 + inputs) + 1, np.complex128)
@@ -91,7 +91,7 @@ def _run(poles, gains, shares, pieces, level, starts, z, signals):  # type: igno
 
 
 def standardised(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and the factor that give inputs zero mean and unit spread. Those that add nothing get the factor zero."""
+    """The centre and the factor that give inputs zero mean and unit spread. Redundant ones get the factor zero."""
     flat = u.reshape(u.shape[0] * u.shape[1], -1)
     useful = independent(np.column_stack([np.ones(len(flat)), flat]))[1:]
     return flat.mean(0), useful / (flat.std(0) + 1e-300)
@@ -116,7 +116,9 @@ class Modal:
     def solve(self, modes: Modes, iterations: int, tolerance: float) -> Solution:
         """The minimum nearest to `modes`. The first states are found first, with the modes held."""
         if self.envelope and len(modes.poles) == 1:
-            modes = Modes(*(np.concatenate([part, 0 * part]) for part in modes[:2]), modes.paired)
+            modes = Modes(
+                np.vstack([modes.poles, 0 * modes.poles]), np.vstack([modes.gains, 0 * modes.gains]), modes.paired
+            )
         point = self._point(modes, np.zeros((len(self._y), len(modes.paired)), complex))
         normal = self._linearise(point)
         shared = len(normal.scale) - modes.real(point.starts).size
@@ -131,13 +133,13 @@ class Modal:
         z = np.empty((len(modes.paired), self._y.shape[2]), complex)
         signals = np.empty((2, unknowns, *z.shape))
         arrays = modes.poles, modes.gains, shares, self._pieces[segment], self._level[segment], starts[segment]
-        _run(*map(np.ascontiguousarray, arrays), z, signals)
+        _run(*map(np.ascontiguousarray, (*arrays, z, signals)))
         return z, signals
 
     def _point(self, modes: Modes, starts: np.ndarray) -> Solution:
         z = np.array([self._simulate(modes, starts, segment, 0)[0] for segment in range(len(starts))])
         features = self._weight * np.concatenate([modes.real(z, 1), self._direct], axis=1)
-        gram = sum(one @ one.T for one in features)
+        gram = np.sum([one @ one.T for one in features], axis=0)
         gram.flat[:: len(gram) + 1] += 1e-13 * gram.diagonal() + 1e-100
         factor = cholesky(gram, lower=True, check_finite=False)
         weights = cho_solve((factor, True), (features @ self._y.transpose(0, 2, 1)).sum(0), check_finite=False)
@@ -168,7 +170,7 @@ class Modal:
     def _linearise(self, point: Solution) -> Normal:
         (rows, inputs, count), paired = point.modes.gains.shape, point.modes.paired
         unknowns, mode = rows * (1 + inputs) + 1, np.concatenate([np.arange(count), np.flatnonzero(paired)])
-        # A complex unknown moves the response by Re(signal * shape) = signal.real * shape.real - signal.imag * shape.imag,
+        # A complex unknown moves the response by Re(signal * shape), a sum over real and imaginary halves,
         # and its imaginary part does the same with `1j * shape`.
         shapes = np.tile(np.concatenate([point.shapes, 1j * point.shapes[paired]]), (unknowns, 1))
         signal = (np.arange(unknowns)[:, None] * count + mode).ravel()

@@ -31,7 +31,7 @@ class Parsimony(NamedTuple):
 
 
 class _Removal(NamedTuple):
-    index: int
+    entry: int
     values: np.ndarray
     starts: np.ndarray
     error: float
@@ -57,7 +57,8 @@ def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Remov
     hessian.flat[:: len(size) + 1] += np.clip(1e-4 * fit.error**2, 1e-10, 1e-7)
     inverse = np.linalg.solve(hessian, np.eye(len(size), count))
     unknowns, loss = np.concatenate([values, fit.starts.ravel()]) * size, fit.error**2
-    free, found = ~protected.T[fit.equation.mask.numpy().T], []
+    free = ~protected.T[fit.equation.mask.numpy().T]
+    found: list[_Removal] = []
     while free.any() and len(found) < count - 1:
         increases = np.where(free, unknowns[:count] ** 2 / (np.abs(inverse.diagonal()) + 1e-300), np.inf)
         index = int(increases.argmin())
@@ -71,7 +72,7 @@ def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Remov
 
 def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: float = np.inf) -> Fit:
     kept = np.ones(fit.equation.active_terms)
-    kept[[removal.index for removal in removals]] = 0
+    kept[[removal.entry for removal in removals]] = 0
     mask = as_matrix(fit.equation, kept) > 0
     adapted = fit.with_coefficients(as_matrix(fit.equation, removals[-1].values), mask)
     # The prediction is linear, so after a large step the terms that remain may be better off where they were.
@@ -97,7 +98,7 @@ def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarra
         if count:
             path.append(trial)
         else:
-            protected |= as_matrix(fit.equation, 1.0 * (np.arange(terms) == removals[0].index)) > 0
+            protected |= as_matrix(fit.equation, 1.0 * (np.arange(terms) == removals[0].entry)) > 0
             refusals += 1
     return path
 

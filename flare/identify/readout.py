@@ -46,9 +46,12 @@ def read_out(
         _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
         z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
         some = thinned(len(rows(z)), samples)
+        z, seen, y = (rows(part)[some] for part in (z, seen, data.y))
         _fit_decoder(
             decoder,
-            *(rows(part)[some] for part in (z, seen, data.y)),
+            z,
+            seen,
+            y,
             data.weight[some // data.length],
             0 if linear else size,
         )

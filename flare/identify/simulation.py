@@ -44,9 +44,9 @@ class Simulation:
             self.path = self._pass.path
             self.bounded = within(self.path, equation.dimension, LIMIT)[:, -1]
         else:
-            arrays = starts, pieces, as_matrix(equation, values)
+            first, forcing, matrix = map(torch.tensor, (starts, pieces, as_matrix(equation, values)))
             with torch.no_grad():
-                path, alive = equation.rollout(*map(torch.tensor, arrays), limit=LIMIT)
+                path, alive = equation.rollout(first, forcing, matrix, limit=LIMIT)
             self.path, self.bounded = path.numpy(), alive[:, -1].numpy()
 
     def tangents(self, stride: int) -> np.ndarray:

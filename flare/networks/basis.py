@@ -28,8 +28,9 @@ def farthest_points(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
 
 
 class Basis(nn.Module):
-    """Monomials of `p = (point - mean) @ whitening`, the constant first, then Gaussians `exp(-|p - centre|**2 / width**2 / 2)`.
+    """Monomials of `p = (point - mean) @ whitening`, the constant first, then Gaussians of `p`.
 
+    A Gaussian is `exp(-|p - centre|**2 / width**2 / 2)`.
     Row `i` of `factors` lists the factors of monomial `i`: 0 for the number one, `j + 1` for `p[j]`.
     """
 

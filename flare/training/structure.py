@@ -9,7 +9,8 @@ from flare.identify.candidates import Workshop
 from flare.identify.cautions import cautions
 from flare.identify.pruning import Parsimony
 from flare.identify.readout import Blueprint
-from flare.identify.search import Search, Space
+from flare.identify.screening import Space
+from flare.identify.search import Search
 from flare.identify.segments import scaled
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training.phase import Phase
@@ -61,10 +62,11 @@ class Structure(Phase):
 
         module.model = winner.model
         module.model.equation.solver = module.solver
+        table = search.standings.table
         trade_off = [{"terms": terms, "error": 100 * error} for terms, error in winner.trade_off]
-        module.evidence[module.key] |= {"candidates": search.table, "reason": reason, "trade_off": trade_off}
+        module.evidence[module.key] |= {"candidates": table, "reason": reason, "trade_off": trade_off}
         module.evidence["warnings"] += cautions(winner.fit, blueprint.signals.input_names)
-        module.say(_table(search.table))
+        module.say(_table(table))
         module.say(reason)
 
 

@@ -8,7 +8,8 @@ from flare.identify.candidates import Workshop
 from flare.identify.priors import Priors
 from flare.identify.pruning import Parsimony
 from flare.identify.readout import Blueprint
-from flare.identify.search import Search, Space
+from flare.identify.screening import Space
+from flare.identify.search import Search
 from flare.identify.segments import scaled
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
