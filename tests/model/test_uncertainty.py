@@ -105,16 +105,22 @@ def test_bands_widen_as_a_wrong_equation_drifts(make):
     assert (np.abs(band.mean - test.x[0, 3:]) < 0.7 * (band.upper - band.lower))[5:].all()
 
 
-def test_margins_are_those_of_least_squares(make):
-    data = recordings(0, 64, 100, noise=0.05)
-    u, x = data.u[:, 2:, 0], data.x[:, 3:]
+@pytest.mark.parametrize("slow", [False, True])
+def test_margins_are_those_of_least_squares(make, slow):
+    """Under slow inputs the data fixes the ratio of the two coefficients far better than either."""
+    data, rng = recordings(0, 64, 100), np.random.default_rng(1)
+    u = rng.normal(size=(64, 1)) + 0.02 * data.u[..., 0] if slow else data.u[..., 0]
+    x = lag(u, 2 * u[:, 0] * slow)[..., None] @ MIXING + 0.005 * rng.normal(size=data.x.shape)
     fit = least_squares(
-        lambda p: (lag(u, p[2:], *p[:2])[:, 1:, None] @ MIXING - x).ravel(), np.r_[-1, 2, np.zeros(64)], method="lm"
+        lambda p: (lag(u[:, 2:], p[2:], *p[:2])[:, 1:, None] @ MIXING - x[:, 3:]).ravel(),
+        np.r_[-1, 2, np.zeros(64)],
+        method="lm",
     )
-    margins = norm.ppf(0.95) * 0.05 * np.sqrt(np.linalg.inv(fit.jac.T @ fit.jac).diagonal()[:2])
-    model = calibrated(make([{"z1": fit.x[0], "u1": fit.x[1]}]), data)
+    margins = norm.ppf(0.95) * 0.005 * np.sqrt(np.linalg.inv(fit.jac.T @ fit.jac).diagonal()[:2])
+    model = calibrated(make([{"z1": fit.x[0], "u1": fit.x[1]}]), flare.Trajectories(data.t, u[..., None], x))
     found = np.array(list(model.equations(intervals=True).intervals[0].values()))
-    assert (found[:, 1] - found[:, 0]) / 2 == pytest.approx(margins, rel=0.35)
+    # The segments are weighted by their size, as in a fit, which under even noise costs some precision.
+    assert (found[:, 1] - found[:, 0]) / 2 / margins == pytest.approx([1.15, 1.15], abs=0.35)
     assert found[:, :2].mean(1) == pytest.approx(fit.x[:2])
 
 
@@ -129,6 +135,13 @@ def test_a_term_that_is_not_there_is_seldom_included_in_any_units(make):
         assert one.inclusion == pytest.approx(found[1][name].inclusion, abs=0.01)
         assert one.inclusion == 1 if name in LAG[0] else one.inclusion < 0.5
         assert one.lower < LAG[0].get(name, 0) < one.upper
+
+
+def test_a_term_that_the_data_never_excites_is_unknown(make):
+    data = recordings(0, 4)
+    data = flare.Trajectories(data.t, data.u * [1, 0], data.x)
+    model = calibrated(make([LAG[0] | {"u2": 1.0}], inputs=("u1", "u2")), data)
+    assert model.equations(intervals=True).intervals[0][Symbol("u2")] == (-np.inf, np.inf, 0)
 
 
 def test_the_free_changes_of_coordinates_are_found(known_model):
@@ -160,6 +173,21 @@ def test_a_mode_seen_in_one_channel_keeps_a_sharp_frequency(known_model):
     model, data = modal(known_model, 1, 1, 200, 16, substeps=2)
     lower, upper, _ = calibrated(model, data).equations(intervals=True).intervals[0][Symbol("z2")]
     assert 4.99 < lower < 5 < upper < 5.01
+
+
+def test_a_limit_cycle_keeps_all_its_terms(known_model):
+    def hopf(_, z):
+        return (0.5 - 0.25 * z @ z) * z + [z[1], -z[0]]
+
+    rows = [
+        {"z1": 0.5, "z2": 1, "z1**3": -0.25, "z1*z2**2": -0.25},
+        {"z1": -1, "z2": 0.5, "z1**2*z2": -0.25, "z2**3": -0.25},
+    ]
+    t, rng = 0.2 * np.arange(300), np.random.default_rng(0)
+    x = np.array([solve_ivp(hopf, t[[0, -1]], rng.normal(size=2), "DOP853", t, rtol=1e-7).y.T for _ in range(16)])
+    data = flare.Trajectories(t, None, x + 0.02 * rng.normal(size=x.shape))
+    intervals = calibrated(known_model(rows, (), dt=0.2), data).equations(intervals=True).intervals
+    assert max(one.upper - one.lower for row in intervals for one in row.values()) < 0.05
 
 
 def test_a_hundred_states_need_little_memory(known_model):
