@@ -16,3 +16,4 @@ model:
     - transfer
     - denoise
     - formal
+    - calibrate
