@@ -5,6 +5,7 @@ from typing import Any
 
 # Imported on first use, so that a saved model forecasts without waiting for Lightning.
 _PUBLIC = {
+    "Baseline": "flare.baselines.base",
     "DataModule": "flare.data.module",
     "Decoder": "flare.networks.base",
     "DimensionEstimator": "flare.dimension.base",

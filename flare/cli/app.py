@@ -137,7 +137,8 @@ class App(LightningCLI):
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Without Lightning's notices and tips, and with Ctrl-C as an exception where Lightning would exit."""
-    loggers = {logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    names = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning")
+    loggers = {logger: logger.level for logger in map(logging.getLogger, names)}
     handler = signal.getsignal(signal.SIGINT)
     try:
         for logger in loggers:

@@ -6,7 +6,7 @@ from flare.data.trajectories import Record, Trajectories
 
 
 def excerpts(data: Trajectories, samples: int, longest: int | None = None) -> list[Record]:
-    """Stretches spread evenly over `data`, about `samples` in all, none above `longest`. They are views, without `s`."""
+    """Stretches spread evenly over `data`, about `samples` in all, none above `longest`. They lack `s`."""
     longest = min(longest or samples, samples)
     pieces = [
         Record(t[start:end], u[start:end], x[start:end])

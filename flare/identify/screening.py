@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from flare import registry
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
 from flare.identify.candidates import Candidate
@@ -35,6 +36,10 @@ class Space:
     library: Library | None = None
     estimate: int | None = None
     direct_inputs: bool = True
+
+
+def _alike(one: Library, other: Library) -> bool:
+    return registry.describe(one) == registry.describe(other)
 
 
 class Screening:
@@ -90,7 +95,7 @@ class Screening:
         tried: list[Candidate] = []
         for equation in equations:
             near = min((one.error for one in tried), default=np.inf) <= min(0.7, 2 * standings.least_error)
-            if leading and equation.library not in (leading, equations[0].library):
+            if leading and not (_alike(equation.library, leading) or equation.library is equations[0].library):
                 continue
             if equation.library in _RARE and (standings.satisfied or not near):
                 continue
@@ -105,7 +110,7 @@ class Screening:
 
     def _fitted(self, equation: Equation, tried: list[Candidate]) -> Candidate | None:
         """The equation fitted from the best start that the candidates `tried` at its dimension offer."""
-        lower = [one for one in tried if one.equation.library is equation.library and one.equation.order == 1]
+        lower = [one for one in tried if _alike(one.equation.library, equation.library) and one.equation.order == 1]
         if equation.order == 2 and lower and lower[-1].error < 0.05 and "dz1" in equation.terms:
             found = self.workshop.lagged(lower[-1], equation)
         else:

@@ -55,8 +55,7 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     for name, buffer in model.named_buffers():
         if name in tensors:
             buffer.resize_(tensors[name].shape)
-    tensors = model.uncertainty.state_dict(prefix="uncertainty.") | tensors
-    model.load_state_dict({"scaling.input_step": model.scaling.input_step} | tensors)
+    model.load_state_dict(tensors)
     return model.eval()
 
 

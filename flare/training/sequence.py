@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import torch
 from lightning.pytorch.strategies import DDPStrategy
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from flare.errors import FlareError
@@ -227,7 +228,9 @@ class Sequence(Evaluation):
 
         def captured() -> dict[str, Any]:
             state.move(self._module, torch.device("cpu"))
-            work()
+            # NumPy, SciPy and torch each keep threads that spin, and on small matrices only take turns from each other.
+            with threadpool_limits(1, user_api="blas"):
+                work()
             return state.capture(self._module)
 
         state.apply(self._module, self.agreed(captured))

@@ -66,6 +66,13 @@ def test_mixed_coordinates_are_turned_to_the_sparsest(identify, simulate):
     assert aligned(found.model, data) == [pytest.approx(one, rel=0.01) for one in truth]
 
 
+def test_a_short_lag_is_found_as_second_order(identify, simulate):
+    data = simulate(lambda s, u: [s[1], -31 * s[1] - 30 * s[0] + 30 * u[0]], 2, 1, 1)
+    found = identify(data.with_records([flare.Record(t[20:], u[20:], x[20:]) for t, u, x, _ in data]), estimate=1)
+    assert active(found) == [["z1", "dz1", "u1"]]
+    assert found.equation.coefficients[1:3, 0].tolist() == pytest.approx([-30, -31], rel=0.05)
+
+
 def test_a_weak_direction_is_not_mistaken_for_curvature(workshop_of):
     rng = np.random.default_rng(0)
     s = signal.lfilter([0.1], [1, -0.95], rng.normal(size=(8, 300, 2)), axis=1)
