@@ -1,6 +1,10 @@
 """Batches of NumPy arrays and tensors in and out of the fused kernel."""
 
 import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,9 @@ from torch import Tensor
 from flare.dynamics import kernel
 from flare.dynamics.lanes import LANES, empty, to_blocks
 from flare.dynamics.program import Program
+
+# About 0.15 ms of work, which is several times what it takes to wake a thread.
+_WORTH_A_THREAD = 100_000
 
 
 def _to_blocks(array: np.ndarray) -> np.ndarray:
@@ -25,6 +32,26 @@ def _empty(*shape: int) -> np.ndarray:
 def _from_blocks(array: np.ndarray, batch: int) -> np.ndarray:
     lanes_second = (0, array.ndim - 1, *range(1, array.ndim - 1))
     return array.transpose(lanes_second).reshape(len(array) * LANES, *array.shape[1:-1])[:batch]
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since a fork does not copy threads."""
+    return ThreadPoolExecutor()
+
+
+def _each(function: Callable, calls: list[tuple], work: int) -> None:
+    """Make the calls, each of about `work` entries times steps, on as many of torch's threads as that pays for."""
+    threads = max(1, min(torch.get_num_threads(), len(calls), len(calls) * work // _WORTH_A_THREAD))
+
+    def share(thread: int) -> None:
+        for arguments in calls[thread::threads]:
+            function(*arguments)
+
+    others = [_helpers(os.getpid()).submit(share, thread) for thread in range(1, threads)]
+    share(0)
+    for other in others:
+        other.result()
 
 
 class Plan:
@@ -74,8 +101,8 @@ class Pass:
         path = _empty(len(self._blocks), steps + 1, n)
         path[:, 0] = _to_blocks(state)
         self._stages = _empty(len(self._blocks), 4 * substeps * steps * keep, n)
-        for arguments in zip(self._blocks, path, self._stages, strict=True):
-            kernel.forward(*arguments)
+        self._work = steps * substeps * (active + n)
+        _each(kernel.forward, list(zip(self._blocks, path, self._stages, strict=True)), self._work)
         self.path, self._kept = _from_blocks(path, self.batch), keep
 
     def gradients(self, seeds: np.ndarray, of_input: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,8 +114,8 @@ class Pass:
         assert seeds.shape == self.path.shape
         (n, inputs, active), steps = self.plan.sizes, (seeds.shape[1] - 1) * of_input
         results = [_empty(len(self._blocks), size) for size in (n, self.plan.fixed + active, steps * 4 * inputs)]
-        for arguments in zip(self._blocks, self._stages, _to_blocks(seeds), *results, strict=True):
-            kernel.backward(*arguments)
+        calls = list(zip(self._blocks, self._stages, _to_blocks(seeds), *results, strict=True))
+        _each(kernel.backward, calls, 3 * self._work)
         state, weights, pieces = (_from_blocks(result, self.batch) for result in results)
         return state, weights[:, self.plan.fixed :], pieces.reshape(self.batch, steps, 4, inputs)
 
@@ -97,8 +124,9 @@ class Pass:
         assert self._kept
         _, samples, n = self.path[:, ::stride].shape
         out = np.empty((self.batch, samples, self.plan.dimension, len(self.plan.rows) + n))
-        for index, (block, stages) in enumerate(zip(self._blocks, self._stages, strict=True)):
-            kernel.tangents(block, stages, stride, out[index * LANES : (index + 1) * LANES])
+        parts = np.split(out, range(LANES, self.batch, LANES))
+        calls = [(*call, stride, part) for *call, part in zip(self._blocks, self._stages, parts, strict=True)]
+        _each(kernel.tangents, calls, 3 * n * self._work)
         return out
 
 

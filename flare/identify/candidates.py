@@ -150,13 +150,13 @@ class Workshop:
         found = self.judged(_MODAL, fit, window, past_inputs, final)
         return found and replace(found, modes=solution.modes, memory=memory)
 
-    def restarted(self, model: Model, segments: Segments, equation: Equation | None = None) -> Fit:
+    def restarted(self, model: Model, segments: Segments) -> Fit:
         """The fit of a model's equation to other segments, from the states that its encoder gives."""
         y, u = (torch.from_numpy(part[:, : model.window]) for part in (segments.y, segments.u))
         with torch.no_grad():
             starts = model.states(y, u)[:, 0].numpy()
         later = replace(segments, y=segments.y[:, model.window - 1 :], u=segments.u[:, model.window - 1 :])
-        return Fit(deepcopy(equation or model.equation), later, starts, model.feedthrough)
+        return Fit(deepcopy(model.equation), later, starts, model.feedthrough, lead=segments.first(model.window - 1))
 
     def extended(self, candidate: Candidate, equation: Equation, hopeless: float) -> Candidate | None:
         """Start from a candidate with fewer terms, the new ones at zero."""

@@ -43,7 +43,11 @@ def read_out(
     model.state_range = torch.from_numpy(np.array([states.min((0, 1)), states.max((0, 1))]))
     inputs = blueprint.scaling.inputs(torch.from_numpy(data.u)).double().numpy()
     with torch.no_grad():
-        _fit_encoder(encoder, data.y, inputs[..., : None if past_inputs else 0], states / spread, size, samples)
+        # Recordings that start at rest begin unlike the rest, and forecasts start there, so those windows count too.
+        lead = fit.lead[data.index] if fit.lead and fit.lead.length < window else data.first(0)
+        y, u = np.concatenate([lead.y, data.y], axis=1), np.concatenate([lead.u, data.u], axis=1)
+        u = blueprint.scaling.inputs(torch.from_numpy(u)).double().numpy()
+        _fit_encoder(encoder, y, u[..., : None if past_inputs else 0], states / spread, size, samples)
         z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
         some = thinned(len(rows(z)), samples)
         z, seen, y = (rows(part)[some] for part in (z, seen, data.y))
@@ -61,9 +65,10 @@ def read_out(
 def _fit_encoder(
     encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, size: int, samples: int
 ) -> None:
+    """`y` and `u` end where `states` do, and may begin earlier."""
     d, window = encoder.weights.shape[1], encoder.window
-    some = thinned(len(rows(y)), samples)
-    points, z = rows(y)[some, : encoder.curved], rows(states)[some, :d]
+    lead, some = y.shape[1] - states.shape[1], thinned(len(rows(states)), samples)
+    points, z = rows(y[:, lead:, : encoder.curved])[some], rows(states)[some, :d]
     smooth = smooth_map(points, z, min(size, encoder.centres), EXACT / 30, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
     taps = np.array(
@@ -75,7 +80,7 @@ def _fit_encoder(
     used = np.concatenate([curved, np.ones(taps.shape[2] - d, bool)])
     segment, start = np.divmod(thinned(len(y) * (y.shape[1] - window + 1), samples), y.shape[1] - window + 1)
     windows = taps[..., used][segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
-    weights, offset, error = ridge(windows, states[segment, start + window - 1], EXACT / 20, separately=True)
+    weights, offset, error = ridge(windows, states[segment, start + window - 1 - lead], EXACT / 20, separately=True)
     encoder.filter.zero_()[torch.from_numpy(np.tile(used, window))] = torch.from_numpy(weights)
     encoder.offset = torch.from_numpy(offset)
     encoder.correction.gain.fill_(error)

@@ -26,13 +26,17 @@ EXACT = 1e-4
 
 @dataclass(frozen=True)
 class Fit:
-    """An equation with the states `starts` (segments, n) from which it follows `segments`."""
+    """An equation with the states `starts` (segments, n) from which it follows `segments`.
+
+    `lead` holds the samples just before the segments as they were cut, if an encoder needed those for the starts.
+    """
 
     equation: Equation
     segments: Segments
     starts: np.ndarray
     feedthrough: bool = False
     error: float = np.inf
+    lead: Segments | None = None
 
     @cached_property
     def pieces(self) -> np.ndarray:
