@@ -1,5 +1,6 @@
 """Which candidates are tried, and in what order."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import product
@@ -9,7 +10,7 @@ import numpy as np
 from flare import registry
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
-from flare.identify.candidates import Candidate
+from flare.identify.candidates import Candidate, Workshop
 from flare.identify.standings import Standings, periodic
 
 _COMMON = (Polynomial(1), Polynomial(1, trigonometric=True), Polynomial(2), Polynomial(3))
@@ -20,7 +21,7 @@ _RARE = (
     Polynomial(3, trigonometric=True),
 )
 _LINEAR_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128)
-_MEMORIES = (64, 256)
+_MEMORIES = (16, 64, 256)
 _MOST_COEFFICIENTS = 200
 _HIGHEST_DIMENSION = 12
 # An equation with a larger relative error than this has missed the point, and is nothing to build on.
@@ -29,13 +30,17 @@ _POOR = 0.3
 
 @dataclass(frozen=True)
 class Space:
-    """What the user has fixed, and the geometric estimate of the dimension."""
+    """What the user has fixed, and the geometric estimate of the dimension.
+
+    `rival` gives the validation error of a linear model that the winner should not fall behind.
+    """
 
     dimension: int | None = None
     order: int | None = None
     library: Library | None = None
     estimate: int | None = None
     direct_inputs: bool = True
+    rival: Callable[[Workshop], float] | None = None
 
 
 def _alike(one: Library, other: Library) -> bool:
@@ -135,6 +140,8 @@ class Screening:
             return
         self._tried_hidden = True
         unconstrained = not (space.library or self.workshop.priors)
+        if unconstrained and space.rival:
+            standings.linear_error = space.rival(self.workshop)
         linear = self._linear(enter=unconstrained)
         if linear and self.workshop.inputs and unconstrained and not (standings.satisfied or space.dimension):
             self._scheduled(linear)
@@ -156,7 +163,7 @@ class Screening:
                 idle, least = 0 if found.error < 0.97 * least else idle + 1, min(least, found.error)
                 linear.append(found)
                 if enter:
-                    standings.linear_error = least
+                    standings.linear_error = min(least, standings.linear_error)
                     standings.enter(found.equation, found)
             behind = order >= 12 and least > 3 * standings.least_error
             if standings.satisfied or behind or idle >= (2 if order >= 40 else 3):
@@ -176,9 +183,10 @@ class Screening:
             best = min(best, found or best, key=standings.cost)
             return best is found
 
-        if first.error > 2 * standings.least_error or not improves(first, _MEMORIES[0]):
+        for memory in _MEMORIES if first.error <= 2 * standings.least_error else ():
+            improves(first, memory)
+        if best is first:
             return
-        improves(best, _MEMORIES[1])
         # With that error gone, another number of modes may pay.
         place = next(index for index, one in enumerate(linear) if one is first)
         for bases in (linear[:place][::-1], linear[place + 1 :]):

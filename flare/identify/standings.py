@@ -33,7 +33,7 @@ class Standings:
 
     Attributes:
         enough: The relative error at which a candidate is judged by its terms alone.
-        linear_error: The least error of a linear candidate.
+        linear_error: The least error of any linear model.
     """
 
     def __init__(self, workshop: Workshop, enough: float, progress: Callable[[str], None]) -> None:
@@ -53,7 +53,7 @@ class Standings:
         model = candidate.model
         fees = model.past_inputs + model.feedthrough + (model.equation.interpolation != "cubic")
         error = float(np.clip(error or self.error(candidate), self.enough, 1e6))
-        # No saving of terms is worth falling behind the best linear candidate.
+        # No saving of terms is worth falling behind the best linear model.
         behind = np.log(max(1.0, error / (1.01 * max(self.linear_error, self.enough))))
         return self.workshop.parsimony.cost(error, _size(candidate)) + _FEE * fees + 5 * behind
 

@@ -2,9 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich.table import Table
 
+from flare.analysis.metrics import score
+from flare.baselines.references import Linear
 from flare.data.signals import Signals
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareError
 from flare.identify.candidates import Workshop
 from flare.identify.cautions import cautions
 from flare.identify.pruning import Parsimony
@@ -49,7 +54,9 @@ class Structure(Phase):
         val = scaled(module.splits["val"], scaling, _VALIDATION_SAMPLES)
         parsimony = Parsimony(self.parsimony, floor=self.enough / 200)
         workshop = Workshop(blueprint, train, val, module.history, module.priors, parsimony)
-        space = Space(module.dimension, module.order, module.library, module.estimate, self.direct_inputs)
+        space = Space(
+            module.dimension, module.order, module.library, module.estimate, self.direct_inputs, _linear_error
+        )
         search = Search(workshop, space, self.enough / 100, module.status)
         winner = search.run()
         reason = search.reason(winner)
@@ -68,6 +75,19 @@ class Structure(Phase):
         module.evidence["warnings"] += cautions(winner.fit, blueprint.signals.input_names)
         module.say(_table(table))
         module.say(reason)
+
+
+def _linear_error(workshop: Workshop) -> float:
+    """The error of the linear reference, on the same segments and in the same units as the candidates'."""
+    val, dt = workshop.validation, workshop.dt
+    y, u = (list(part) for part in zip(*workshop.train, strict=True))
+    train = Trajectories([np.arange(len(one)) * dt for one in y], u, y)
+    held_out, reference = Trajectories(np.arange(val.length) * dt, list(val.u), list(val.y)), Linear()
+    try:
+        reference.fit(train, held_out, workshop.history)
+    except FlareError:
+        return np.inf
+    return score(reference, held_out, workshop.history)["centred_nrmse_100"] / 100
 
 
 def _table(candidates: list[dict[str, Any]]) -> Table:
