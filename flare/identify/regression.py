@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from flare.networks.basis import Basis
+from flare.networks.basis import Basis, farthest_points
 
 _PENALTIES = 10.0 ** np.arange(-14.0, 0.0)
 # A simpler fit is preferred while its held-out error is within this factor of the best.
@@ -90,7 +90,10 @@ def smooth_map(
     `linear` holds further features. `embedded` points lie on a thin manifold in many dimensions: they are not
     whitened, and get no higher monomials.
     """
-    linear = points[:, :0] if linear is None else linear
+    # The outermost points go first, where nothing is held out, lest a few extrapolations decide for the whole map.
+    order = np.concatenate([farthest_points(points, min(64, len(points) // 100))[0], np.arange(len(points))])
+    linear, weight = points[:, :0] if linear is None else linear, np.ones(len(points)) if weight is None else weight
+    points, targets, linear, weight = (part[order] for part in (points, targets, linear, weight))
 
     def fit_on(degree: int, centres: int, widening: float = 1.0) -> Smooth:
         basis = Basis.around(points, degree, centres, whiten=not embedded)

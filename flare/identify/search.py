@@ -37,8 +37,7 @@ class Search:
         winner = standings.winner([self._pruned(self._varied(one)) for one in standings.finalists()])
         finished = standings.record("finish", winner.equation, workshop.finished(winner, workshop.train))
         # It has seen more data, so it stands unless validation is clearly against it.
-        bar = 1.2 * max(standings.error(winner), standings.enough)
-        return finished if finished and standings.error(finished) <= bar else winner
+        return finished if finished and finished.error <= 1.2 * winner.error + standings.enough / 20 else winner
 
     @_quietly
     def refitted(self, winner: Candidate, everything: Series) -> Candidate:

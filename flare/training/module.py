@@ -134,8 +134,8 @@ class FlareModule(Sequence):
         if isinstance(bar := self.trainer.progress_bar_callback, PhaseProgress):
             bar.status(text)
 
-    def say(self, message: Any) -> None:
-        """Print text, or a table of rich, on standard error."""
+    def say(self, message: str) -> None:
+        """Print text on standard error."""
         if isinstance(bar := self.trainer.progress_bar_callback, PhaseProgress):
             bar.print(message)
 

@@ -31,7 +31,7 @@ class PhaseProgress(ProgressBar, Observer):
         self._console.quiet = False
 
     def print(self, *args: Any, **kwargs: Any) -> None:
-        self._console.print(*args, soft_wrap=all(isinstance(one, str) for one in args), **kwargs)
+        self._console.print(*args, soft_wrap=True, **kwargs)
 
     def status(self, text: str, **progress: Any) -> None:
         if self._bar is None:

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from rich.table import Table
 
 from flare.analysis.metrics import score
 from flare.baselines.references import Linear
@@ -90,8 +89,9 @@ def _linear_error(workshop: Workshop) -> float:
     return score(reference, held_out, workshop.history)["centred_nrmse_100"] / 100
 
 
-def _table(candidates: list[dict[str, Any]]) -> Table:
-    table = Table("Step", "Start", "Dimension", "Order", "Library", "Terms", "Validation %", box=None, pad_edge=False)
+def _table(candidates: list[dict[str, Any]]) -> str:
+    lines = [["Step", "Start", "Dimension", "Order", "Library", "Terms", "Validation %"]]
     for *cells, error in (row.values() for row in candidates):
-        table.add_row(*map(str, cells), "given up" if error is None else f"{error:.3g}")
-    return table
+        lines.append([*map(str, cells), "given up" if error is None else f"{error:.3g}"])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -82,6 +82,14 @@ def test_smooth_map_takes_the_smallest_basis_that_serves():
     assert wavy.basis.values(grid) @ wavy.weights == pytest.approx(np.sin(40 * grid), abs=2e-3)
 
 
+def test_a_rare_excursion_does_not_decide_the_basis():
+    angle = np.random.default_rng(0).uniform(-2, 2, 6000)
+    angle[1100:1130] = np.linspace(2, 2.9, 30)  # within a block that is held out
+    points = np.column_stack([function(k * angle) for k in (1, 2, 3) for function in (np.sin, np.cos)])
+    fitted = smooth_map(points, angle[:, None], 256, 1e-6, embedded=True)
+    assert np.median(np.abs(fitted.basis.values(points) @ fitted.weights - angle[:, None])) < 2e-5
+
+
 @given(st.floats(-9, 9))
 def test_dependence_is_judged_free_of_units(exponent):
     a, b = np.random.default_rng(0).normal(size=(2, 50))
