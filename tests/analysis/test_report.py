@@ -154,6 +154,7 @@ def test_other_models_without_evidence(options, tmp_path):
     assert page.xpath("//section/@id") == list(SECTIONS)[:6]
     assert len(page.xpath("//*[@class='equations']/div/math")) == model.equation.active_terms
     assert ("RMS error in brightness" in plotted_words(page)) == data.is_video
+    assert ("POD mode 4" in plotted_words(page)) == data.is_video
 
 
 @pytest.mark.parametrize("growth", [50, 1e15])
@@ -188,6 +189,9 @@ def test_the_plots_show_the_models_forecast_and_its_errors():
     assert bars == pytest.approx(dict(zip(data.response_names, errors, strict=True)))
     path = plots.portrait("z1", "z2").axes[0].lines[1].get_xydata()
     np.testing.assert_allclose(model.decode(path[1:]), forecast)
+    modes, mean = np.linalg.svd(x[4:] - x[4:].mean(0))[2][:2], x[4:].mean(0)
+    for line, values in zip(plots.pod_portrait().axes[0].lines, (x[4:], forecast), strict=False):
+        np.testing.assert_allclose(abs(line.get_xydata()), abs((values - mean) @ modes.T), atol=1e-6)
 
 
 def test_a_long_recording_gets_a_close_up(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.linalg import qr
+from sklearn.utils.extmath import randomized_svd
 
 from flare.analysis.report import style
 from flare.analysis.report.style import label, legend_above, panels, styled
@@ -38,6 +39,17 @@ class _Case(NamedTuple):
     forecast: np.ndarray
     spread: np.ndarray  # the variance of each channel after the history
     errors: np.ndarray  # at each sample after it, in % of the whole spread
+
+
+def _portrait(truth: np.ndarray, forecast: np.ndarray, names: tuple[str, str], recorded: str) -> Figure:
+    figure, (axes,) = panels(height=3.4)
+    axes.plot(*truth, color=style.RECORDED, linewidth=4, label=recorded)
+    axes.plot(*forecast, color=style.FORECAST, linewidth=1, label="forecast")
+    axes.plot(*forecast[:, 0], "o", color=style.FORECAST, label="start")
+    across, up = (style.view(*pair) for pair in zip(truth, forecast, strict=True))
+    axes.set(xlabel=names[0], ylabel=names[1], xlim=across, ylim=up)
+    legend_above(axes)
+    return figure
 
 
 class ForecastPlots:
@@ -187,18 +199,20 @@ class ForecastPlots:
         begin, end = self.close_up or (t[0], t[-1])
         shown = (t >= begin) & (t <= end)
         truth, forecast = (np.column_stack([states, t])[shown][:, columns].T for states in (truth, forecast))
-        figure, (axes,) = panels(height=3.4)
-        axes.plot(*truth, color=style.RECORDED, linewidth=4, label="recorded, encoded")
-        axes.plot(*forecast, color=style.FORECAST, linewidth=1, label="forecast")
-        axes.plot(*forecast[:, 0], "o", color=style.FORECAST, label="start")
-        axes.set(
-            xlabel=pair[0],
-            ylabel=pair[1],
-            xlim=style.view(truth[0], forecast[0]),
-            ylim=style.view(truth[1], forecast[1]),
-        )
-        legend_above(axes)
-        return figure
+        return _portrait(truth, forecast, pair, "recorded, encoded")
+
+    @styled
+    def pod_portrait(self, horizontal: int = 1, vertical: int = 2) -> Figure:
+        """The recording and its forecast in two of the recording's own POD modes, which owe nothing to the model."""
+        truth, forecast = (one[self._model.window :] for one in (self._typical.truth, self._typical.forecast))
+        if not 1 <= min(horizontal, vertical) <= max(horizontal, vertical) <= min(truth.shape):
+            raise FlareError(f"This recording has the POD modes 1 to {min(truth.shape)}.")
+        mean = truth.mean(0)
+        modes = randomized_svd(truth - mean, max(horizontal, vertical), random_state=0)[2][
+            [horizontal - 1, vertical - 1]
+        ]
+        names = (f"POD mode {horizontal}", f"POD mode {vertical}")
+        return _portrait(modes @ (truth - mean).T, modes @ (forecast - mean).T, names, "recorded")
 
     @styled
     def frames(self) -> Figure:
