@@ -16,7 +16,7 @@ _FEE = 0.05
 # A difference in validation error that may be chance.
 _CHANCE = 0.03
 # The most that pruning is expected to change.
-_IN_REACH = 0.2
+_IN_REACH = 0.3
 
 
 def periodic(equation: Equation) -> bool:
@@ -113,6 +113,16 @@ class Standings:
 
     def winner(self, finalists: list[Candidate]) -> Candidate:
         """The one with the fewest terms among those that cannot be told from the best."""
+        finalists = [one for one in finalists if not any(self._outfits(other, one) for other in finalists)]
         least = min(map(self.cost, finalists))
         level = [one for one in finalists if self.cost(one) <= least + _CHANCE]
         return min(level, key=lambda one: (_size(one), self.cost(one)))
+
+    def _outfits(self, one: Candidate, other: Candidate) -> bool:
+        """Whether `one` fits the training segments as well with fewer terms, and validation does not clearly object.
+
+        Under noise a validation error is mostly the luck of a few first states, which that fit does not depend on.
+        """
+        comparable = not (one.modes or other.modes) and one.fit.segments.length >= 0.9 * other.fit.segments.length
+        as_good = one.fit.error <= 1.01 * other.fit.error and one.error <= 1.5 * other.error
+        return comparable and as_good and _size(one) < _size(other)

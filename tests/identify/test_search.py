@@ -1,5 +1,7 @@
 """Known equations come back from recordings that SciPy made."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from flare.analysis.metrics import score
 from flare.dynamics.library import Library, Polynomial
 from flare.identify.cautions import cautions
 from flare.identify.priors import Priors
+from flare.identify.standings import Standings
 
 
 def duffing(s, u):
@@ -56,6 +59,17 @@ def test_noise_does_not_bias_an_angle(identify, simulate):
     found = identify(data, dimension=1, order=2)
     assert active(found) == [["dz1", "sin(z1)", "u1"]]
     assert np.abs(found.equation.coefficients[found.equation.mask].tolist()) == pytest.approx([0.5, 1, 1.2], rel=0.05)
+
+
+def test_a_lucky_validation_error_does_not_beat_a_sparser_and_closer_fit(workshop_of, oscillator):
+    workshop = workshop_of(oscillator)
+    dense = workshop.geometric(workshop.equation(Polynomial(3), 1, 2, extras=False), hopeless=1.0)
+    sparse = workshop.sparse(dense)
+    lucky = replace(dense, error=0.09, fit=replace(dense.fit, error=0.016))
+    true = replace(sparse, error=0.11, fit=replace(sparse.fit, error=0.015))
+    standings = Standings(workshop, 2e-3, print)
+    assert standings.winner([lucky, true]) is true
+    assert standings.winner([lucky, replace(true, error=0.2)]) is lucky
 
 
 def test_mixed_coordinates_are_turned_to_the_sparsest(identify, simulate):
