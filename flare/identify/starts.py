@@ -104,6 +104,15 @@ class _WeakForm:
         segment, start = np.divmod(thinned(len(segments) * (segments.length - 6), 2000), segments.length - 6)
         self._at = segment[:, None], start[:, None] + 1 + np.arange(len(_WEIGHTS))
         self.target = _WEIGHTS @ spline(spline.x, equation.order)[self._at]
+        # A chart is least reliable at its thinly visited edges, and a few such samples would decide the fit.
+        terms, kept = self.terms(1.0), np.ones(len(self.target), bool)
+        for _ in range(3):
+            misses = (terms @ least_squares(terms[kept], self.target[kept]) - self.target) / (
+                self.target.std(0) + 1e-300
+            )
+            sizes = np.linalg.norm(misses, axis=1)
+            kept = sizes <= max(8 * np.median(sizes), np.quantile(sizes, 0.9))
+        self._at, self.target = (self._at[0][kept], self._at[1][kept]), self.target[kept]
         # An angle has a scale of its own, which polynomials do not notice.
         self.scale, self.misfit = 1.0, self._misfit(1.0)
         if abs(self._misfit(2.0) - self.misfit) > 1e-6 * self.misfit:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
+from flare.dynamics.equation import Equation
 from flare.dynamics.library import Polynomial
 from flare.identify.modal import Modal, Modes
 from flare.identify.realisation import realise
@@ -15,7 +16,7 @@ from flare.identify.regression import independent, ridge, smooth_map
 from flare.identify.segments import Segments
 from flare.identify.shooting import Fit, Shooting
 from flare.identify.simulation import active_values, as_matrix
-from flare.identify.starts import first_fit
+from flare.identify.starts import Chart, first_fit
 
 
 def test_shooting_gradient_is_that_of_the_error_with_the_decoder_solved(simulate, workshop_of):
@@ -32,6 +33,16 @@ def test_shooting_gradient_is_that_of_the_error_with_the_decoder_solved(simulate
 
     slope = -2 * problem.normal(fit).gradient @ np.concatenate([of_values, of_starts.ravel()])
     assert slope == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-4)
+
+
+def test_a_bent_edge_of_a_chart_does_not_decide_the_scale_of_an_angle(simulate):
+    data = simulate(lambda s, u: [s[1], -0.5 * s[1] - np.sin(s[0]) + 1.2 * u[0]], 2, 1, 1)
+    angle, edge = data.s[..., :1], np.quantile(np.abs(data.s[..., 0]), 0.98)
+    segments = Segments(data.x, data.u, np.ones(len(data)), np.arange(len(data)))
+    equation = Equation(Polynomial(1, trigonometric=True), 1, 2, 1, data.dt)
+    chart = Chart("bent", angle.clip(-edge, edge) / 1.5, 0.0)
+    _, fit = first_fit(equation, segments, [chart], np.ones(equation.mask.shape, bool))
+    assert np.median(fit.starts[:, 0] / angle[:, 0, 0]) == pytest.approx(1, abs=0.1)
 
 
 @pytest.fixture(scope="module")
