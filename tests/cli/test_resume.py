@@ -1,6 +1,7 @@
 import errno
 import json
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,14 @@ def whole(rig, tmp_path_factory):
 def checkpoint_every_epoch(monkeypatch):
     monkeypatch.setattr(checkpoints, "_LEAST_INTERVAL", 0)
     monkeypatch.setattr(checkpoints, "_TIME_SHARE", np.inf)
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def outcome(run):
