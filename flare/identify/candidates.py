@@ -14,7 +14,7 @@ from flare.identify.coordinates import sparsest
 from flare.identify.modal import Modal, Modes
 from flare.identify.priors import Priors
 from flare.identify.pruning import Parsimony, overprune, prune
-from flare.identify.readout import Blueprint, forecast_error, read_out
+from flare.identify.readout import Blueprint, Budget, forecast_error, read_out
 from flare.identify.realisation import realise
 from flare.identify.regression import independent
 from flare.identify.segments import Segments, Series, rows, thinned
@@ -55,11 +55,13 @@ class Workshop:
         self, blueprint: Blueprint, train: Series, val: Series, history: int, priors: Priors, parsimony: Parsimony
     ) -> None:
         self.blueprint, self.train, self.priors, self.parsimony = blueprint, train, priors, parsimony
+        # The relative error below which the solves take further gains not to matter.
+        self.exact = min(1e-4, parsimony.floor / 10)
         self.validation = Segments.cut(val, 4000, 24)
         self.history = max(1, min(history, self.validation.length // 4, max(len(y) for y, _ in train) // 8))
         self.dt, self.inputs = blueprint.signals.dt, len(blueprint.signals.input_names)
         probe = Segments.cut(train, 500, 24)
-        self.modes = probe.signal_modes(64)
+        self.modes = probe.signal_modes(64, self.exact)
         # The samples over which the response changes by its own size.
         leading = smoothed(probe.y[..., :2])
         pace = np.sqrt(leading.var((0, 1)).sum() / (np.diff(leading, axis=1) ** 2).mean((0, 1)).sum())
@@ -74,14 +76,13 @@ class Workshop:
         return 256 if dimension == 1 else 128
 
     def effort(self, dimension: int) -> Effort:
-        return Effort(
-            3000, max(min(self.modes, 24), dimension), self.features(dimension), iterations=10, tolerance=0.02
-        )
+        modes = max(min(self.modes, 24), dimension)
+        return Effort(3000, modes, self.features(dimension), iterations=10, tolerance=0.02, exact=self.exact)
 
     def charts(self, dimension: int) -> list[Chart]:
         if dimension not in self._charts:
             leading = self.segments.leading(max(self.modes, dimension))
-            self._charts[dimension] = charts(leading, dimension, self.features(dimension))
+            self._charts[dimension] = charts(leading, dimension, self.features(dimension), self.exact)
         return self._charts[dimension]
 
     def floor(self, dimension: int) -> float:
@@ -97,10 +98,8 @@ class Workshop:
         if not np.isfinite(fit.error) or fit.simulation.bounded.mean() < 0.5:
             return None
         size, samples = (2048, 20_000) if final else (self.features(fit.equation.dimension), 6000)
-        window = min(window, fit.segments.length // 2)
-        model = read_out(
-            self.blueprint, fit, window, past_inputs and self.inputs > 0, size, samples, linear=start == _MODAL
-        )
+        window, budget = min(window, fit.segments.length // 2), Budget(size, samples, self.exact)
+        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, budget, linear=start == _MODAL)
         return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
 
     def rejudged(self, candidate: Candidate, fit: Fit, final: bool = False) -> Candidate | None:
@@ -127,7 +126,7 @@ class Workshop:
 
     @cached_property
     def subspace(self) -> Subspace:
-        return Subspace(self.long_segments(self.train, 60_000).leading(min(self.modes, 32)))
+        return Subspace(self.long_segments(self.train, 60_000).leading(min(self.modes, 32)), self.exact)
 
     def linear(
         self,
@@ -142,10 +141,14 @@ class Workshop:
         final = series is not None
         segments = self.long_segments(series or self.train, 100_000 if final else 36_000)
         problem = Modal(segments.leading(self.modes), interpolation, feedthrough, memory)
-        solution = problem.solve(modes, *((20, 0.001) if final else (10, 0.005)))
+        iterations, tolerance = (20, 0.001) if final else (10, 0.005)
+        # Few modes are cheap to fit, and on clean data go on gaining for longer.
+        iterations *= 4 if len(modes.paired) <= 12 else 1
+        solution = problem.solve(modes, iterations, tolerance, self.exact)
         equation, starts = realise(problem, solution, self.dt, interpolation)
         fit = Fit(equation, segments, starts, feedthrough and self.inputs > 0, float(np.sqrt(solution.loss)))
-        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5 if final else 0.03 * fit.error, most=64)
+        allowed = 0.3 * self.exact if final else 0.03 * fit.error
+        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], allowed, most=64)
         window, past_inputs = (like.window, like.past_inputs) if like else (self.long_window, feedthrough)
         found = self.judged(_MODAL, fit, window, past_inputs, final)
         return found and replace(found, modes=solution.modes, memory=memory)
@@ -235,8 +238,8 @@ class Workshop:
         length = int(np.clip(sum(len(y) for y, _ in series) / count, candidate.fit.segments.length, 2000))
         segments = Segments.cut(series, max(length, 2 * candidate.fit.segments.length), count)
         fit = self.restarted(candidate.model, segments)
-        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 3e-5, most=32)
-        effort = Effort(10_000, self.effort(equation.dimension).modes, 256, iterations=8, tolerance=0.005)
+        settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], 0.3 * self.exact, most=32)
+        effort = self.effort(equation.dimension)._replace(samples=10_000, features=256, iterations=8, tolerance=0.005)
         fit = lengthen(fit, effort, min(candidate.fit.segments.length // 2, fit.segments.length))
         if not np.isfinite(fit.error):
             return None

@@ -15,7 +15,7 @@ from flare.identify.envelope import Envelope
 from flare.identify.marquardt import Normal, minimise
 from flare.identify.regression import independent
 from flare.identify.segments import Segments
-from flare.identify.shooting import EXACT, assemble
+from flare.identify.shooting import assemble
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -113,8 +113,8 @@ class Modal:
         self._y = self._weight * segments.y.transpose(0, 2, 1)
         self._energy = (self._weight[:, 0] ** 2 * segments.y.var(1)).sum() * segments.length
 
-    def solve(self, modes: Modes, iterations: int, tolerance: float) -> Solution:
-        """The minimum nearest to `modes`. The first states are found first, with the modes held."""
+    def solve(self, modes: Modes, iterations: int, tolerance: float, exact: float) -> Solution:
+        """The minimum nearest to `modes`, or a relative error near `exact`. The first states are solved for first."""
         if self.envelope and len(modes.poles) == 1:
             modes = Modes(
                 np.vstack([modes.poles, 0 * modes.poles]), np.vstack([modes.gains, 0 * modes.gains]), modes.paired
@@ -125,7 +125,7 @@ class Modal:
         own = Normal(normal.hessian[shared:, shared:], normal.gradient[shared:], normal.scale[shared:])
         moved = self._move(point, np.concatenate([np.zeros(shared), own.step(1e-3)]))
         point = min(point, moved, key=lambda point: point.loss)
-        return minimise(point, self._linearise, self._move, iterations, EXACT**2, tolerance, damping=1e-3)
+        return minimise(point, self._linearise, self._move, iterations, exact**2, tolerance, damping=1e-3)
 
     def _simulate(self, modes: Modes, starts: np.ndarray, segment: int, unknowns: int) -> tuple[np.ndarray, np.ndarray]:
         kernel = _WEIGHTS * np.exp(modes.poles[0, :, None] * (1 - _NODES))

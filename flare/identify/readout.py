@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ import torch
 from flare.data.signals import Signals
 from flare.identify.regression import ridge, smooth_map
 from flare.identify.segments import Segments, rows, thinned
-from flare.identify.shooting import EXACT, Fit
+from flare.identify.shooting import Fit
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
@@ -25,13 +26,16 @@ class Blueprint:
     decoder: KernelDecoder
 
 
-def read_out(
-    blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, size: int, samples: int, linear: bool
-) -> Model:
-    """A model of `fit` with at most `size` features in each network, which are fitted to at most `samples` samples.
+class Budget(NamedTuple):
+    """The most features of each network, the most samples to fit them to, and the relative error that will do."""
 
-    With `linear`, the decoder is linear.
-    """
+    features: int
+    samples: int
+    exact: float
+
+
+def read_out(blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, budget: Budget, linear: bool) -> Model:
+    """A model of `fit`. With `linear`, the decoder is linear."""
     encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
     model = Model(
         blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough
@@ -47,29 +51,21 @@ def read_out(
         lead = fit.lead[data.index] if fit.lead and fit.lead.length < window else data.first(0)
         y, u = np.concatenate([lead.y, data.y], axis=1), np.concatenate([lead.u, data.u], axis=1)
         u = blueprint.scaling.inputs(torch.from_numpy(u)).double().numpy()
-        _fit_encoder(encoder, y, u[..., : None if past_inputs else 0], states / spread, size, samples)
+        _fit_encoder(encoder, y, u[..., : None if past_inputs else 0], states / spread, budget)
         z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
-        some = thinned(len(rows(z)), samples)
+        some = thinned(len(rows(z)), budget.samples)
         z, seen, y = (rows(part)[some] for part in (z, seen, data.y))
-        _fit_decoder(
-            decoder,
-            z,
-            seen,
-            y,
-            data.weight[some // data.length],
-            0 if linear else size,
-        )
+        budget = budget._replace(features=0) if linear else budget
+        _fit_decoder(decoder, z, seen, y, data.weight[some // data.length], budget)
     return model.eval()
 
 
-def _fit_encoder(
-    encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, size: int, samples: int
-) -> None:
+def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, budget: Budget) -> None:
     """`y` and `u` end where `states` do, and may begin earlier."""
-    d, window = encoder.weights.shape[1], encoder.window
+    d, window, (size, samples, exact) = encoder.weights.shape[1], encoder.window, budget
     lead, some = y.shape[1] - states.shape[1], thinned(len(rows(states)), samples)
     points, z = rows(y[:, lead:, : encoder.curved])[some], rows(states)[some, :d]
-    smooth = smooth_map(points, z, min(size, encoder.centres), EXACT / 30, embedded=True)
+    smooth = smooth_map(points, z, min(size, encoder.centres), exact / 30, embedded=True)
     encoder.basis, encoder.weights = smooth.basis, torch.from_numpy(smooth.weights)
     taps = np.array(
         [encoder.taps(torch.from_numpy(one)[None], torch.from_numpy(v)[None])[0] for one, v in zip(y, u, strict=True)]
@@ -80,16 +76,16 @@ def _fit_encoder(
     used = np.concatenate([curved, np.ones(taps.shape[2] - d, bool)])
     segment, start = np.divmod(thinned(len(y) * (y.shape[1] - window + 1), samples), y.shape[1] - window + 1)
     windows = taps[..., used][segment[:, None], start[:, None] + np.arange(window)].reshape(len(start), -1)
-    weights, offset, error = ridge(windows, states[segment, start + window - 1 - lead], EXACT / 20, separately=True)
+    weights, offset, error = ridge(windows, states[segment, start + window - 1 - lead], exact / 20, separately=True)
     encoder.filter.zero_()[torch.from_numpy(np.tile(used, window))] = torch.from_numpy(weights)
     encoder.offset = torch.from_numpy(offset)
     encoder.correction.gain.fill_(error)
 
 
 def _fit_decoder(
-    decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int
+    decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, budget: Budget
 ) -> None:
-    basis, weights, direct, _ = smooth_map(z, y, min(size, decoder.centres), EXACT, u, weight=weight)
+    basis, weights, direct, _ = smooth_map(z, y, min(budget.features, decoder.centres), budget.exact, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
 

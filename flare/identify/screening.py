@@ -9,6 +9,7 @@ import numpy as np
 
 from flare import registry
 from flare.dynamics.equation import Equation
+from flare.dynamics.forcing import Interpolation
 from flare.dynamics.library import Library, Polynomial
 from flare.identify.candidates import Candidate, Workshop
 from flare.identify.standings import Standings, periodic
@@ -21,9 +22,11 @@ _RARE = (
     Polynomial(3, trigonometric=True),
 )
 _LINEAR_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128)
+# Linear candidates of up to this many states are cheap enough to be given nonlinear terms.
+_SMALL = 8
 _MEMORIES = (16, 64, 256)
 _MOST_COEFFICIENTS = 200
-_HIGHEST_DIMENSION = 12
+_HIGHEST_DIMENSION = 20
 # An equation with a larger relative error than this has missed the point, and is nothing to build on.
 _POOR = 0.3
 
@@ -145,7 +148,7 @@ class Screening:
         linear = self._linear(enter=unconstrained)
         if linear and self.workshop.inputs and unconstrained and not (standings.satisfied or space.dimension):
             self._scheduled(linear)
-        small = [one for one in linear if one.equation.dimension <= 8 or space.dimension]
+        small = [one for one in linear if one.equation.dimension <= _SMALL or space.dimension]
         if not small or min(one.error for one in small) > 4 * standings.least_error:
             return
         base = min(small, key=standings.cost)
@@ -158,7 +161,7 @@ class Screening:
         linear: list[Candidate] = []
         least, idle = np.inf, 0
         for order in (order for order in ([fixed] if fixed else _LINEAR_ORDERS) if order <= workshop.subspace.rank):
-            found = workshop.linear(workshop.subspace.modes(order), "cubic", self.space.direct_inputs)
+            found = self._modal(order)
             if found and fixed in (None, found.equation.dimension):
                 idle, least = 0 if found.error < 0.97 * least else idle + 1, min(least, found.error)
                 linear.append(found)
@@ -170,6 +173,13 @@ class Screening:
                 break
         return linear
 
+    def _modal(self, order: int) -> Candidate | None:
+        """The linear candidate of one order. A small one is also tried with a held input, which saves it states."""
+        workshop, modes = self.workshop, self.workshop.subspace.modes(order)
+        ways: list[Interpolation] = ["cubic", "hold"] if workshop.inputs and order <= _SMALL else ["cubic"]
+        found = [one for way in ways if (one := workshop.linear(modes, way, self.space.direct_inputs))]
+        return min(found, key=lambda one: self.standings.cost(one, one.error), default=None)
+
     def _scheduled(self, linear: list[Candidate]) -> None:
         """The best linear candidates again, with modes that move with the size of the input."""
         standings = self.standings
@@ -178,14 +188,19 @@ class Screening:
         def improves(base: Candidate, memory: int) -> bool:
             nonlocal best
             assert base.modes
-            found = self.workshop.linear(base.modes, "cubic", base.fit.feedthrough, memory)
+            found = self.workshop.linear(base.modes, base.equation.interpolation, base.fit.feedthrough, memory)
             standings.enter(base.equation, found)
             best = min(best, found or best, key=standings.cost)
             return best is found
 
-        for memory in _MEMORIES if first.error <= 2 * standings.least_error else ():
-            improves(first, memory)
-        if best is first:
+        if first.error > 2 * standings.least_error:
+            return
+        # An envelope must not get the credit for the further iterations that it comes with.
+        improves(first, 0)
+        plain = best
+        for memory in () if standings.satisfied else _MEMORIES:
+            improves(plain, memory)
+        if best is plain:
             return
         # With that error gone, another number of modes may pay.
         place = next(index for index, one in enumerate(linear) if one is first)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
+from typing import get_args
 
 import numpy as np
 
+from flare.dynamics.forcing import Interpolation
 from flare.errors import FlareError
 from flare.identify.candidates import SHORT_WINDOW, Candidate, Workshop
 from flare.identify.screening import Screening, Space
@@ -72,12 +74,14 @@ class Search:
         if best.error <= standings.enough and not best.modes:
             return best
         # The variants get more iterations than the screening had, so the original must too.
-        consider("refit", workshop.resolved(best, "cubic", best.fit.feedthrough))
+        screened = best.equation.interpolation
+        consider("refit", workshop.resolved(best, screened, best.fit.feedthrough))
         if direct:
             step = "without feed-through" if best.fit.feedthrough else "with feed-through"
-            consider(step, workshop.resolved(best, "cubic", not best.fit.feedthrough))
-        for interpolation in ("hold", "linear") if workshop.inputs else ():
-            consider(f"{interpolation} input", workshop.resolved(best, interpolation, best.fit.feedthrough))
+            consider(step, workshop.resolved(best, screened, not best.fit.feedthrough))
+        for interpolation in get_args(Interpolation):
+            if workshop.inputs and interpolation != screened:
+                consider(f"{interpolation} input", workshop.resolved(best, interpolation, best.fit.feedthrough))
         windows = sorted({min(workshop.history, SHORT_WINDOW), workshop.long_window})
         for window, past_inputs in product(windows, {False, direct}):
             if (window, past_inputs) != (best.model.window, best.model.past_inputs):

@@ -66,15 +66,15 @@ class Segments:
     def leading(self, modes: int) -> "Segments":
         return replace(self, y=self.y[..., :modes])
 
-    def signal_modes(self, most: int) -> int:
-        """How many leading modes matter: those after them are negligible, or white noise."""
+    def signal_modes(self, most: int, exact: float) -> int:
+        """How many leading modes matter: those after them are white noise, or well below the relative error `exact`."""
         y = self.y[..., :most] - self.y[..., :most].mean((0, 1))
         energies = np.einsum("ijk,ijk->k", y, y) + 1e-300
         lags = range(1, min(9, self.length))
         memory = np.max([np.abs(np.einsum("ijk,ijk->k", y[:, lag:], y[:, :-lag])) for lag in lags], axis=0) / energies
         noise = energies[memory < 0.3].sum()
         signal = (memory > max(0.1, 5 / np.sqrt(len(y) * self.length))) & (
-            memory * energies > max(0.01 * noise, 1e-9 * energies.sum())
+            memory * energies > max(0.01 * noise, 0.1 * exact**2 * energies.sum())
         )
         return max(min(y.shape[2], 6), 1 + np.flatnonzero(signal).max(initial=0))
 

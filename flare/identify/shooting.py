@@ -20,9 +20,6 @@ from flare.identify.regression import smooth_map
 from flare.identify.segments import Segments, rows
 from flare.identify.simulation import Simulation, active_values, as_matrix
 
-# Relative error below which further gains do not matter.
-EXACT = 1e-4
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -56,13 +53,17 @@ class Fit:
 
 
 class Effort(NamedTuple):
-    """The size of a fit: the samples and the modes compared, the decoder's features, and when to stop."""
+    """The size of a fit: the samples and the modes compared, the decoder's features, and when to stop.
+
+    `exact` is the relative error below which further gains do not matter.
+    """
 
     samples: int
     modes: int
     features: int
     iterations: int
     tolerance: float
+    exact: float
 
 
 class _Point(NamedTuple):
@@ -94,7 +95,7 @@ class Shooting:
         z = self._coordinates(
             fit.equation, Simulation(fit.equation, active_values(fit.equation), fit.starts, self.pieces)
         )
-        self.basis = smooth_map(z, y, effort.features, EXACT, self.direct, weight=self.weight[:, 0]).basis
+        self.basis = smooth_map(z, y, effort.features, effort.exact, self.direct, weight=self.weight[:, 0]).basis
 
     def solve(self, fit: Fit, iterations: int | None = None, damping: float = 1e-4) -> Fit:
         """The fit at the nearest minimum. Its error is infinite if it blows up from the outset."""
@@ -109,7 +110,7 @@ class Shooting:
             )
 
         iterations = self.effort.iterations if iterations is None else iterations
-        point = minimise(point, self._linearise, move, iterations, EXACT**2, self.effort.tolerance, damping)
+        point = minimise(point, self._linearise, move, iterations, self.effort.exact**2, self.effort.tolerance, damping)
         solved = fit.with_coefficients(as_matrix(fit.equation, point.values))
         return replace(solved, starts=point.starts, error=float(np.sqrt(point.loss)))
 
@@ -212,7 +213,7 @@ def lengthen(fit: Fit, effort: Effort, first: int, hopeless: float = np.inf) -> 
         fit = problem.solve(fit)
         errors = problem.segment_errors(fit)
         if before is not None:
-            kept = errors < 4 * np.maximum(before[kept], max(np.median(errors), 10 * EXACT))
+            kept = errors < 4 * np.maximum(before[kept], max(np.median(errors), 10 * effort.exact))
             if not kept.all():
                 fit, errors = fit.only(kept), errors[kept]
                 fit = Shooting(fit, effort, length).solve(fit)

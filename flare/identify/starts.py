@@ -10,7 +10,7 @@ from scipy.signal import savgol_coeffs, savgol_filter
 from flare.dynamics.equation import Equation
 from flare.identify.regression import independent, least_squares, smooth_map
 from flare.identify.segments import Segments, rows, thinned
-from flare.identify.shooting import EXACT, Fit
+from flare.identify.shooting import Fit
 from flare.identify.simulation import features, settle_substeps
 from flare.networks.basis import Basis, farthest_points
 
@@ -30,14 +30,14 @@ class Chart(NamedTuple):
         return self.name == "Isomap"
 
 
-def charts(segments: Segments, dimension: int, size: int) -> list[Chart]:
+def charts(segments: Segments, dimension: int, size: int, exact: float) -> list[Chart]:
     """The ways to read coordinates from a sample that lose the least of it, best first."""
     y = rows(segments.y)
     some = thinned(len(y), 3000)
 
     def judged(name: str, z: np.ndarray) -> Chart:
         z = (z - z.mean(0)) / (z.std(0) + 1e-300)
-        error = smooth_map(z[some], y[some], size, 10 * EXACT).error
+        error = smooth_map(z[some], y[some], size, 10 * exact).error
         return Chart(name, smoothed(z.reshape(*segments.y.shape[:2], dimension)), error)
 
     found = [judged("PCA", y[:, :dimension])]

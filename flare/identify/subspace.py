@@ -13,9 +13,10 @@ _MOST_REGRESSORS = 1000
 
 
 class Subspace:
-    """States ordered by how much of the future response they predict from the past."""
+    """States ordered by how much of the future response they predict from the past, down to the share `exact`."""
 
-    def __init__(self, segments: Segments) -> None:
+    def __init__(self, segments: Segments, exact: float) -> None:
+        self._penalty = max(exact**2, 1e-14)
         (count, length, modes), inputs = segments.y.shape, segments.u.shape[2]
         affordable = min(_MOST_REGRESSORS // (modes + inputs), count * length // (4 * (modes + 2 * inputs)))
         past = max(1, min(_LONGEST_PAST, affordable, length // 6))
@@ -31,11 +32,11 @@ class Subspace:
         before, later = (part.reshape(len(spans), -1) for part in (spans[..., :past], spans[:, :modes, past:]))
         driving = spans[:, modes:, past:].reshape(len(spans), -1)
 
-        unexplained = before - driving @ _ridge(driving, before, 1e-9)
-        predictor = _ridge(unexplained, later, 1e-8)
+        unexplained = before - driving @ _ridge(driving, before, self._penalty / 10)
+        predictor = _ridge(unexplained, later, self._penalty)
         predicted = unexplained @ predictor
         energies, axes = eigh(predicted.T @ predicted, driver="evd")
-        self.rank = int((energies > 1e-12 * energies[-1]).sum())
+        self.rank = int((energies > max(1e-4 * self._penalty, 1e-15) * energies[-1]).sum())
         reading = predictor @ axes[:, ::-1][:, : self.rank]
         following = both[segment, start + 1, :, :past]
         following = ((following - following.mean(0)) * weight).reshape(len(spans), -1)
@@ -45,7 +46,7 @@ class Subspace:
     def modes(self, order: int) -> Modes:
         """The stable continuous-time model nearest to the one with `order` states."""
         known = np.concatenate([self._states[:, :order], self._u], axis=1)
-        weights = least_squares(known, self._next[:, :order], 1e-8)
+        weights = least_squares(known, self._next[:, :order], self._penalty)
         roots, vectors = np.linalg.eig(weights[:order].T)
         roots, vectors = roots.astype(complex), vectors.astype(complex)
         kept = roots.imag >= 0

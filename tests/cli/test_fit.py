@@ -205,8 +205,8 @@ def test_the_overview_lists_every_command_without_importing_torch():
 @pytest.mark.parametrize("name", [name for name in bundled() if name != "sweep"])
 def test_every_bundled_config_runs(rig, flare_says, name):
     config = ["--config", f"configs/{name}.yaml"]
-    if name in ("wake", "ddp", "wandb"):  # The first takes long to simulate, and the others have tests of their own.
-        assert "class_path" in yaml.safe_load(flare_says("fit", *rig.data, *config, "--print_config").out)["data"]
+    if name in ("wake", "precise", "ddp", "wandb"):  # The first two take long, and the others have tests of their own.
+        assert "class_path" in yaml.safe_load(flare_says("fit", "--config=hopf", *config, "--print_config").out)["data"]
         return
     phases = ["pretrain", "dimension", "formal", "post"]
     short = [f"--tune.{phase}={{epochs: 1, steps: 2}}" for phase in phases]

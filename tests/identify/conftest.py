@@ -42,20 +42,20 @@ def simulate():
 
 @pytest.fixture(scope="session")
 def workshop_of():
-    def make(data, history=5, priors=None):
+    def make(data, history=5, priors=None, enough=2e-3):
         records = list(data)
         train, val = data.with_records(records[len(data) // 4 :]), data.with_records(records[: len(data) // 4])
         scaling = Scaling.fit(train, compress=True)
         blueprint = Blueprint(Signals.of(data), scaling, KernelEncoder(), KernelDecoder())
         series = [scaled(split, scaling, 80_000) for split in (train, val)]
-        return Workshop(blueprint, *series, history, priors or Priors(), Parsimony(0.1, 1e-3))
+        return Workshop(blueprint, *series, history, priors or Priors(), Parsimony(0.1, enough / 2))
 
     return make
 
 
 @pytest.fixture(scope="session")
 def identify(workshop_of):
-    def run(data, history=5, priors=None, **fixed):
-        return Search(workshop_of(data, history, priors), Space(**fixed), 2e-3, lambda text: None).run()
+    def run(data, history=5, priors=None, enough=2e-3, **fixed):
+        return Search(workshop_of(data, history, priors, enough), Space(**fixed), enough, lambda text: None).run()
 
     return run

@@ -57,7 +57,7 @@ def resonance():
 
 def test_modal_fit_finds_the_poles(resonance):
     segments, guess = resonance
-    solution = Modal(segments, "linear", feedthrough=False).solve(guess, 50, 1e-9)
+    solution = Modal(segments, "linear", feedthrough=False).solve(guess, 50, 1e-9, 1e-4)
     assert solution.modes.poles[0] == pytest.approx([-0.05 + 0.7j, -0.3], abs=1e-4)
 
 
@@ -67,7 +67,7 @@ def test_the_real_equation_moves_as_the_modes_do(resonance, memory):
     problem = Modal(segments, "linear", False, memory)
     if memory:
         guess = Modes(np.vstack([guess.poles, [0.02j, 0.03]]), np.vstack([guess.gains, guess.gains / 3]), guess.paired)
-    solution = problem.solve(guess, 0, 0.0)
+    solution = problem.solve(guess, 0, 0.0, 1e-4)
     equation, starts = realise(problem, solution, dt=0.01, interpolation="linear")
     equation.substeps = 8
     path = Fit(equation, segments, starts).simulation.path.reshape(-1, equation.dimension)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
+from scipy.interpolate import CubicSpline
 
 import flare
 from flare.analysis.alignment import align
@@ -175,3 +176,25 @@ def test_growth_without_input_is_flagged(identify, simulate):
     data = simulate(lambda s, u: [0.1 * s[0] + u[0]], 1, 1, 1)
     found = identify(data, dimension=1, order=1, library=Polynomial(1))
     assert any("unstable with no input" in sentence for sentence in cautions(found.fit, ["u1"]))
+
+
+def test_a_held_input_costs_no_further_states(identify):
+    u = np.random.default_rng(0).normal(size=(4, 400))
+    y = signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], u)
+    found = identify(flare.Trajectories(np.arange(400), u, y), history=20, estimate=1)
+    assert (len(found.equation.states), found.equation.interpolation) == (2, "hold")
+    assert found.error < 2e-3
+
+
+def test_a_tighter_goal_is_reached_with_the_weak_modes(identify):
+    rng, t = np.random.default_rng(0), np.arange(200.0)
+    u = np.sin(rng.uniform(0.05, 0.5, (3, 12, 1)) * t + rng.uniform(0, 6.3, (3, 12, 1))).sum(0)
+    system = signal.lti(
+        np.diag([-0.05, -0.2, -0.5]), np.ones((3, 1)), rng.normal(size=(5, 3)) * [1, 0.1, 3e-4], np.zeros((5, 1))
+    )
+    fine = np.linspace(0, t[-1], 199 * 40 + 1)
+    x = [signal.lsim(system, CubicSpline(t, one)(fine), fine, X0=rng.normal(size=3))[1][::40] for one in u]
+    found = identify(flare.Trajectories(t, u, np.array(x)), enough=5e-6, estimate=2, order=1, library=Polynomial(1))
+    assert found.error < 5e-6
+    poles = np.linalg.eigvals(found.equation.coefficients[1:4].detach().numpy())
+    assert np.sort(poles.real) == pytest.approx([-0.5, -0.2, -0.05], rel=0.03)  # the goal over the weak mode
