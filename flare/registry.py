@@ -51,6 +51,7 @@ _BUILT_IN = {
         "transfer": "flare.training.transfer:Transfer",
         "formal": "flare.training.formal:Formal",
         "post": "flare.training.post:Post",
+        "confine": "flare.training.confine:Confine",
         "calibrate": "flare.training.calibrate:Calibrate",
     },
     "baseline": {

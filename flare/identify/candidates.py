@@ -244,7 +244,7 @@ class Workshop:
         if not np.isfinite(fit.error):
             return None
         problem, required = Shooting(fit, effort._replace(samples=5000)), self.priors.masks(equation)[0]
-        path = prune(problem, fit, self.parsimony, required, patience=1)
+        path = prune(problem, fit, self.parsimony, required)
         fit = path[-1] if len(path) > 1 else fit
         found = self.rejudged(candidate, fit, final=True)
         trade_off = candidate.trade_off[:-1] + _trade_off(path + overprune(problem, path[-1], required))

@@ -14,6 +14,9 @@ from flare.identify.shooting import Fit, Shooting
 from flare.identify.simulation import active_values, as_matrix
 
 
+_PATIENCE = 3
+
+
 class Parsimony(NamedTuple):
     """How error is traded for terms: an equation with twice the terms must have `2**-weight` times the error.
 
@@ -81,10 +84,10 @@ def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: fl
     return problem.solve(guess, 6, damping=1e-6) if guess.error < hopeless else guess
 
 
-def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray, patience: int = 3) -> list[Fit]:
-    """Ever sparser fits, from `fit` solved anew to the one that costs least, or until `patience` terms have refused."""
+def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray) -> list[Fit]:
+    """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused to go."""
     path, protected, refusals = [problem.solve(fit)], required.copy(), 0
-    while np.isfinite(path[-1].error) and refusals < patience:
+    while np.isfinite(path[-1].error) and refusals < _PATIENCE:
         fit, terms = path[-1], path[-1].equation.active_terms
         removals = _removals(problem, fit, protected)[: max(1, terms // 3)]
         costs = [parsimony.cost(removal.error, terms - 1 - index) for index, removal in enumerate(removals)]

@@ -88,12 +88,13 @@ class Screening:
         """The equations of one dimension that the user allows, fewest terms first."""
         priors, space = self.workshop.priors, self.space
         libraries = [space.library] if space.library else _COMMON + _RARE
+        most = _MOST_COEFFICIENTS if not space.library else np.inf if space.dimension else 3 * _MOST_COEFFICIENTS
         found: dict[tuple, Equation] = {}
         for order, library, extras in product(orders, libraries, (False, True)):
             least_dimension, least_order, _ = priors.needs(extras)
             if space.order in (None, order) and dimension >= least_dimension and order >= least_order:
                 equation = self.workshop.equation(library, dimension, order, extras)
-                if library is libraries[0] or equation.mask.numel() <= _MOST_COEFFICIENTS:
+                if library is _COMMON[0] or equation.mask.numel() <= most:
                     found.setdefault((order, *equation.terms), equation)
         return sorted(found.values(), key=lambda equation: (equation.library in _RARE, len(equation.terms)))
 
@@ -123,11 +124,23 @@ class Screening:
             found = self.workshop.lagged(lower[-1], equation)
         else:
             found = self.workshop.geometric(equation, self._hopeless)
-        # A rich library that starts from nothing may blow up, where one that starts from the simplest does not.
-        plain = next((one for one in tried if one.equation.order == equation.order), None)
-        if plain and plain.error < _POOR and (not found or found.error > 1.02 * plain.error):
-            return self.workshop.extended(plain, deepcopy(equation), self._hopeless)
+        if found and self.standings.error(found) <= self.standings.enough:
+            return found
+        # A rich library that starts from nothing may blow up or stop short, where one that starts from a linear fit
+        # does not.
+        plain = self._plain(equation, tried)
+        if plain and plain.error < _POOR and (not found or found.error > 0.5 * plain.error):
+            grown = self.workshop.extended(plain, deepcopy(equation), self._hopeless)
+            return min((one for one in (found, grown) if one), key=lambda one: one.error, default=None)
         return found
+
+    def _plain(self, equation: Equation, tried: list[Candidate]) -> Candidate | None:
+        """The simplest fit of the equation's dimension and order. If the user's library left none, a linear one."""
+        plain = next((one for one in tried if one.equation.order == equation.order), None)
+        if plain or not self.space.library or self.workshop.priors:
+            return plain
+        linear = self.workshop.equation(_COMMON[0], equation.dimension, equation.order, extras=False)
+        return self.workshop.geometric(linear, np.inf) if set(linear.terms) < set(equation.terms) else None
 
     def _short_of_coordinates(self, candidate: Candidate) -> bool:
         """Whether its error is what its coordinates lose of the responses, which no library can mend."""

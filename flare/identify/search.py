@@ -63,7 +63,8 @@ class Search:
     def _varied(self, best: Candidate) -> Candidate:
         """The candidate with the interpolation, the feed-through and the window that suit it best."""
         standings, workshop = self.standings, self.workshop
-        direct = workshop.inputs > 0 and self.space.direct_inputs
+        # Networks that see the input are less handy, so they are not offered once the goal is met without them.
+        direct = workshop.inputs > 0 and self.space.direct_inputs and bool(best.modes or not standings.satisfied)
 
         def consider(step: str, other: Candidate | None, fee: float = 0.0) -> None:
             nonlocal best
