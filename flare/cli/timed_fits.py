@@ -23,8 +23,12 @@ from flare.cli.app import App, quiet_lightning
 from flare.cli.plugins import load_plugins
 from flare.data.system import System
 from flare.data.trajectories import Trajectories
+from flare.dynamics.equation import Equation
 from flare.dynamics.fused import Pass, Plan
 from flare.errors import FlareError, FlareWarning
+from flare.identify.candidates import Candidate
+from flare.identify.standings import Standings
+from flare.model.model import Model
 from flare.training import sequence
 from flare.training.checkpoints import Saver
 from flare.training.module import FlareModule
@@ -138,12 +142,27 @@ class _Watch(Observer):
             raise _StopError
 
     def on_progress(self, module: FlareModule) -> None:
-        model, paused = module.best.model, time.perf_counter()
-        if self.goal and model is not None and module.best.error != self.scored:
+        if module.best.model is not None and module.best.error != self.scored:
             self.scored = module.best.error  # type: ignore[assignment]
-            with warnings.catch_warnings(action="ignore", category=FlareWarning):
-                self.reached = score(model, module.splits["val"], model.window)["nrmse_100"] <= self.goal
-            self.started += time.perf_counter() - paused
+            self._check(module.best.model, module)
+
+    def screening(self, enter: Callable, module: FlareModule) -> Callable:
+        """Checks each candidate of the structure phase too, which is a whole model as that of an epoch is."""
+
+        def checked(standings: Standings, equation: Equation, candidate: Candidate | None) -> None:
+            enter(standings, equation, candidate)
+            if candidate:
+                self._check(candidate.model, module)
+
+        return checked
+
+    def _check(self, model: Model, module: FlareModule) -> None:
+        if not self.goal:
+            return
+        paused = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=FlareWarning):
+            self.reached = score(model, module.splits["val"], model.window)["nrmse_100"] <= self.goal
+        self.started += time.perf_counter() - paused
         if self.reached:
             raise _StopError
 
@@ -163,6 +182,7 @@ def _timed_fit(
         work = [(phase, name) for phase in app.model.phases for name in ("start", "losses", "end_epoch")]
         for owner, name in [*work, (app.model, "build"), (app.model, "backward"), (sequence, "validation_error")]:
             patch.object(owner, name, watch.timed(getattr(owner, name))).start()
+        patch.object(Standings, "enter", watch.screening(Standings.enter, app.model)).start()
         register_optimizer_step_post_hook(watch.after_optimizer_step)
         watch.started = time.perf_counter()
         with suppress(_StopError):

@@ -13,7 +13,6 @@ import numpy as np
 from flare.identify.shooting import Fit, Shooting
 from flare.identify.simulation import active_values, as_matrix
 
-
 _PATIENCE = 3
 
 
@@ -85,7 +84,7 @@ def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: fl
 
 
 def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray) -> list[Fit]:
-    """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused to go."""
+    """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused."""
     path, protected, refusals = [problem.solve(fit)], required.copy(), 0
     while np.isfinite(path[-1].error) and refusals < _PATIENCE:
         fit, terms = path[-1], path[-1].equation.active_terms
