@@ -31,7 +31,10 @@ benchmark: benchmark-rollout benchmark-accuracy benchmark-speed
 
 benchmark-accuracy: $(VENV)/.installed-all
 	$(BIN)/flare benchmark accuracy plate robot frame --out runs/accuracy/sensors
-	$(BIN)/flare benchmark accuracy vdp beam wake --models flare hold linear --out runs/accuracy/video
+	$(BIN)/flare benchmark accuracy plate frame --models precise --variant precise=configs/precise.yaml --seeds 1 \
+		--out runs/accuracy/precise
+	$(BIN)/flare benchmark accuracy vdp beam wake --models flare conv hold linear --variant conv=configs/conv.yaml \
+		--out runs/accuracy/video
 	$(BIN)/flare benchmark accuracy pendulum hopf rigid_body pendulum_harmonics frame_hysteretic \
 		--models flare hold linear --out runs/accuracy/equations
 
