@@ -205,10 +205,12 @@ def test_chaos_without_inputs_widens_the_bands(known_model):
         return [10 * (z[1] - z[0]), z[0] * (28 - z[2]) - z[1], z[0] * z[1] - 8 / 3 * z[2]]
 
     rows = [{"z1": -10, "z2": 10}, {"z1": 28, "z2": -1, "z1*z3": -1}, {"z1*z2": 1, "z3": -8 / 3}]
-    t = 0.02 * np.arange(7200)
-    x = solve_ivp(lorenz, t[[0, -1]], [1, 3, 20], "DOP853", t, rtol=1e-7).y.T.reshape(18, 400, 3)
-    x = x + 0.05 * np.random.default_rng(0).normal(size=x.shape)
-    train, val = (flare.Trajectories(t[:400], None, x[part:15:2]) for part in range(2))
+    t, rng = 0.02 * np.arange(400), np.random.default_rng(0)
+    # Short runs, since chaos would make a long one depend on how the processor rounds.
+    starts = rng.normal([0, 0, 20], 5, (18, 3))
+    x = np.array([solve_ivp(lorenz, (-2, t[-1]), start, "DOP853", t, rtol=1e-7).y.T for start in starts])
+    x = x + 0.05 * rng.normal(size=x.shape)
+    train, val = (flare.Trajectories(t, None, x[part:15:2]) for part in range(2))
     model = calibrated(known_model(rows, (), dt=0.02, substeps=2), train, val)
     band = model.forecast_interval(x[15:, :3], steps=397)
     width = (band.upper - band.lower).mean((0, 2))
