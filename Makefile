@@ -30,7 +30,7 @@ lint: $(VENV)/.installed-all
 benchmark: benchmark-rollout benchmark-accuracy benchmark-speed
 
 benchmark-accuracy: $(VENV)/.installed-all
-	$(BIN)/flare benchmark accuracy plate robot frame --out runs/accuracy/sensors
+	$(BIN)/flare benchmark accuracy plate robot frame --seconds 90 --out runs/accuracy/sensors
 	$(BIN)/flare benchmark accuracy plate frame --models precise --variant precise=configs/precise.yaml --seeds 1 \
 		--out runs/accuracy/precise
 	$(BIN)/flare benchmark accuracy vdp beam wake --models flare conv hold linear --variant conv=configs/conv.yaml \
