@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import Any
 
+from flare import moved
+
+moved.install()
+
 # Imported on first use, so that a saved model forecasts without waiting for Lightning.
 _PUBLIC = {
     "Baseline": "flare.baselines.base",
@@ -19,7 +23,7 @@ _PUBLIC = {
     "Record": "flare.data.trajectories",
     "System": "flare.data.system",
     "Trajectories": "flare.data.trajectories",
-    "discover": "flare.cli.discover",
+    "discover": "flare.api",
     "load": "flare.model.storage",
     "register": "flare.registry",
 }

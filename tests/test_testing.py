@@ -13,7 +13,7 @@ from flare.dimension.estimators import Pca
 from flare.dynamics.library import Polynomial
 from flare.networks.mlp import MlpDecoder, MlpEncoder
 from flare.testing import check_plugin
-from flare.training.post import Post
+from flare.training.phases.post import Post
 from flare_systems.pendulum import Pendulum
 
 OWN = [

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 import yaml
 
-from flare.cli import plugins
-from flare.cli.configs import class_rules, find_config
+from flare.config import plugins
+from flare.config.files import class_rules, find_config
 from flare.errors import FlareError, suggest
 from flare.files import write_text
 from flare.registry import entries, resolve
 
 if TYPE_CHECKING:
-    from flare.baselines.benchmark import Benchmark
+    from flare.benchmarks.accuracy import Benchmark
 
 _FILE_OPTIONS = ("val", "test", "inputs", "responses")
 
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from flare.baselines import tables
+    from flare.benchmarks import tables
 
     for option in ("seeds", "baseline_seeds", "seconds", "history"):
         if not 0 < getattr(args, option) < math.inf:
@@ -120,8 +120,8 @@ def _configs(args: argparse.Namespace) -> dict[str, Path]:
 
 
 def _benchmark(name: str, config: Path, args: argparse.Namespace) -> "Benchmark":
-    from flare.baselines.benchmark import Benchmark
-    from flare.cli.app import App, quiet_lightning
+    from flare.benchmarks.accuracy import Benchmark
+    from flare.config.app import App, quiet_lightning
 
     with quiet_lightning():
         app = App("fit", None, ["--config", str(config)])

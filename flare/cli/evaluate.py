@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flare.cli.app import App, option, quiet_lightning
-from flare.cli.configs import find_config
+from flare.config.app import App, option, quiet_lightning
+from flare.config.files import find_config
 from flare.data.signals import Signals
 from flare.data.write import write
 from flare.errors import FlareError

@@ -2,7 +2,7 @@
 
 import argparse
 
-from flare.analysis.export import FORMATS, export
+from flare.export import FORMATS, export
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,84 +1,10 @@
 """Fit a model: run all phases, then score it on the held-out data and write the run directory."""
 
 import argparse
-import os
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
-import torch
-import yaml
-from lightning.pytorch.utilities import rank_zero_only
-
-from flare.cli.app import App, option, quiet_lightning
-from flare.errors import FlareError
-from flare.model.model import Model
-from flare.training import results, tracking
-from flare.training.checkpoints import Saver, last_checkpoint
-from flare.training.run import CONFIG, claimed, run_of
+from flare.config.fit import fit
 
 
 def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     fit(arguments, parser.description)
-
-
-def fit(
-    arguments: Sequence[str],
-    description: str | None = None,
-    name: str = "",
-    keep: bool = True,
-    prepare: Callable[[], None] = lambda: None,
-) -> Model:
-    """Do what `flare fit` does with these arguments, and return the model.
-
-    Args:
-        arguments: As on the command line.
-        description: For `--help`.
-        name: The run's name if there is no `--out`. By default that of the first config.
-        keep: Whether the run directory outlives the call, and so is worth naming.
-        prepare: Called once the run directory exists, before the data is read.
-    """
-    resume, checkpoint = ((option(arguments, f"--{key}") or [""])[-1] for key in ("resume", "ckpt_path"))
-    earlier = _earlier_run(resume, checkpoint)
-    configs = option(arguments, "--config", "-c")
-    if earlier and (resume or not configs):
-        arguments = ["--config", str(earlier / CONFIG), *arguments]
-    with quiet_lightning():
-        app = App("fit", description, arguments)
-        config = app.dump()
-    out = Path(app.config.out) if app.config.out else earlier
-    continued = bool(earlier and out and out.resolve() == earlier.resolve())
-    if resume and not continued:
-        raise FlareError("--resume continues a run in its own directory. Leave out --out.")
-    if resume and not checkpoint and last_checkpoint(Path(resume)).is_file():
-        checkpoint = str(last_checkpoint(Path(resume)))
-    name, text = name or _name(configs, config["data"]["class_path"]), yaml.safe_dump(config, sort_keys=False)
-    with claimed(out, name, text, continued, getattr(rank_zero_only, "rank", 0) == 0) as run, quiet_lightning():
-        prepare()
-        tracking.attach(app.config.trainer.logger, run)
-        tracker = tracking.Tracker(config)
-        app.build(Saver(run), tracker, default_root_dir=app.config.trainer.default_root_dir or str(run))
-        try:
-            app.trainer.fit(app.model, datamodule=app.datamodule, ckpt_path=checkpoint or None, weights_only=True)
-            if app.trainer.world_size > 1:  # The first process scores alone, and its metrics must not wait for others.
-                app.trainer.strategy.barrier()
-                torch.distributed.destroy_process_group()
-            if app.trainer.is_global_zero:
-                metrics = results.write(app.model, run)
-                tracker.finish(app.model, run, metrics)
-                results.summarise(app.model, metrics, run if keep else None)
-        finally:
-            tracker.close(app.trainer)
-    return app.model.model
-
-
-def _earlier_run(resume: str, checkpoint: str) -> Path | None:
-    if checkpoint and not os.path.isfile(checkpoint):
-        raise FlareError(f"There is no checkpoint {checkpoint}. A run keeps its own in {last_checkpoint(Path('RUN'))}.")
-    if resume and not (Path(resume) / CONFIG).is_file():
-        raise FlareError(f"There is no run to resume in {resume}: it has no {CONFIG}. Start one with --config.")
-    return Path(resume) if resume else run_of(checkpoint) if checkpoint else None
-
-
-def _name(configs: list[str], system: str) -> str:
-    first = Path(configs[0]) if configs and "{" not in configs[0] else Path(system.rpartition(".")[2])
-    return first.resolve().parent.name if first.name == CONFIG else first.stem

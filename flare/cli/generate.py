@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from flare import registry
-from flare.cli.app import App, quiet_lightning
-from flare.cli.configs import bundled
 from flare.cli.options import split_settings
+from flare.config.app import App, quiet_lightning
+from flare.config.files import bundled
 from flare.data.write import check_writable, write
 from flare.errors import FlareError, suggest
 

@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 from flare import registry
-from flare.cli.configs import bundled
+from flare.config.files import bundled
 from flare.errors import FlareError
 
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
-from flare.cli.plugins import load_plugins
+from flare.config.plugins import load_plugins
 from flare.errors import FlareError, FlareWarning, suggest
 
 # Command -> its module and its line of help. A module has `add_arguments(parser)` and `run(args)`, or, if it parses
@@ -19,9 +19,11 @@ from flare.errors import FlareError, FlareWarning, suggest
 COMMANDS = {
     "fit": ("fit", "fit a model as a config describes"),
     "discover": ("discover", "fit a model to your own files, with no config"),
+    "inspect": ("inspect", "show how files are read, without fitting"),
     "forecast": ("forecast", "forecast from the first samples of recordings and their inputs"),
     "score": ("score", "measure a model's forecast errors on recordings"),
     "equations": ("equations", "print a model's equation"),
+    "linearize": ("linearize", "print the poles, gains and state-space matrices at an equilibrium"),
     "export": ("export", "write a model that runs without FLARE"),
     "design": ("design", "find the input that gives a wanted response"),
     "validate": ("evaluate", "score a run on its config's validation data"),
@@ -29,6 +31,7 @@ COMMANDS = {
     "predict": ("evaluate", "write a run's forecasts of its config's held-out data"),
     "generate": ("generate", "write the data of a simulated system"),
     "list": ("listing", "list the plugins and the bundled configs"),
+    "benchmark suite": ("suite", "fit and score data sets, beside recorded figures"),
     "benchmark rollout": ("rollout", "time the fused rollout against torchdiffeq"),
     "benchmark speed": ("speed", "time whole fits"),
     "benchmark accuracy": ("accuracy", "compare forecast errors with the baselines'"),

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from flare.config.recordings import READING
 from flare.errors import FlareError
 
 if TYPE_CHECKING:
     from flare.data.trajectories import Trajectories
     from flare.model.model import Model
-
-READING = ("time", "rate", "decimal", "day_first", "encoding")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:

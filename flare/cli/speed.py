@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from flare.errors import FlareError
 
 if TYPE_CHECKING:
-    from flare.cli.timed_fits import Fits
+    from flare.benchmarks.timed_fits import Fits
 
 # Row -> the function that measures it, and the package that this needs.
 _ROLLOUTS = {
@@ -45,14 +45,14 @@ def run(args: argparse.Namespace) -> None:
             print(f"Left out: the row {name} needs {lack}.", file=sys.stderr)
     fits = None
     if set(names) & set(_FITS):
-        from flare.cli.timed_fits import Fits
+        from flare.benchmarks.timed_fits import Fits
 
         fits = Fits(args.config, args.plugin, args.accuracy, args.cap)
     show(measure(names, fits), args.json)
 
 
 def measure(names: Sequence[str], fits: "Fits | None" = None) -> Iterator[dict[str, Any]]:
-    from flare.analysis import rollout_speed
+    from flare.benchmarks import rollout as rollout_speed
 
     for name in names:
         print(f"Measuring: {name}", file=sys.stderr)

@@ -6,7 +6,7 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
-from flare.cli.app import quiet_lightning
+from flare.config.app import quiet_lightning
 from flare.data.module import DataModule
 from flare.data.trajectories import Trajectories
 from flare.dynamics.library import Polynomial

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flare.analysis.coverage import added_noise, coverage
 from flare.analysis.metrics import WINDOWS, score
-from flare.analysis.report import write_report
 from flare.baselines.references import Hold, Linear
 from flare.data.excerpts import excerpts
 from flare.data.system import System
@@ -19,8 +17,10 @@ from flare.data.write import write_video
 from flare.errors import FlareError, FlareWarning
 from flare.files import write_text
 from flare.model.model import Model
+from flare.report import write_report
 from flare.training.checkpoints import write_evidence
 from flare.training.module import FlareModule
+from flare.uncertainty.coverage import added_noise, coverage
 
 FORMAT_VERSION = 1
 _COMPARED_VALUES = 20_000_000

@@ -14,13 +14,13 @@ import torch
 from scipy.interpolate import CubicSpline
 
 import flare
-from flare.analysis.export import FORMATS, export
 from flare.cli.main import main
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
 from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
+from flare.export import FORMATS, export
 from flare.model.scaling import Scaling
 from flare.networks.basis import Basis
 from flare.networks.conv import ConvDecoder, ConvEncoder

@@ -12,9 +12,6 @@ from lxml import html
 
 import flare
 from flare.analysis.metrics import score
-from flare.analysis.report import FitPlots, ForecastPlots, write_report
-from flare.analysis.report.mathml import typeset
-from flare.analysis.report.page import SECTIONS
 from flare.cli.main import main
 from flare.data.signals import Signals
 from flare.dimension.choice import Automatic
@@ -23,6 +20,9 @@ from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
+from flare.report import FitPlots, ForecastPlots, write_report
+from flare.report.mathml import typeset
+from flare.report.page import SECTIONS
 
 pytestmark = pytest.mark.filterwarnings("error::flare.errors.FlareWarning")
 INPUTS, RESPONSES = ["<b>&", r"_$\bad{$"], ["<b>&x", "$a_$ \x01", "</math><script>document.title=1</script>温度"]

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from flare import registry
-from flare.cli import plugins
 from flare.cli.main import main
+from flare.config import plugins
 
 PLUGINS = str(Path(__file__).with_name("rig_plugins.py"))
 FEW = {"epochs": 2, "steps": 4, "batch_size": 4}

@@ -10,8 +10,8 @@ import torch
 import yaml
 
 import flare
-from flare.cli.configs import bundled
 from flare.cli.main import COMMANDS, main
+from flare.config.files import bundled
 
 pytestmark = pytest.mark.usefixtures("here")
 WITHOUT_STRUCTURE = ["--model.phases", "[pretrain,dimension,formal,post]"]

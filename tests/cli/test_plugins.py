@@ -13,7 +13,7 @@ import yaml
 
 import flare
 from flare import registry
-from flare.cli import plugins
+from flare.config import plugins
 from flare.testing import check_plugin
 
 ROOT = Path(__file__).parents[2]

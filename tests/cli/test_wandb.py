@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from flare.cli.configs import bundled
+from flare.config.files import bundled
 
 pytestmark = pytest.mark.usefixtures("here")
 

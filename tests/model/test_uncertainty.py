@@ -13,15 +13,15 @@ from scipy.stats import norm
 from sympy import Symbol
 
 import flare
-from flare.analysis.coverage import added_noise, coverage
 from flare.cli.main import main
 from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
-from flare.identify.bands import calibrate
-from flare.identify.ensemble import bootstrap
-from flare.identify.freedom import affine_directions
 from flare.model import uncertainty
 from flare.networks.conv import ConvDecoder, ConvEncoder
+from flare.uncertainty.bands import calibrate
+from flare.uncertainty.coverage import added_noise, coverage
+from flare.uncertainty.ensemble import bootstrap
+from flare.uncertainty.freedom import affine_directions
 
 DT, MIXING, NOISE = 0.05, np.array([[1.0, -2.0]]), np.array([0.05, 0.01])
 LAG = [{"z1": -1.0, "u1": 2.0}]

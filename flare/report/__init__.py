@@ -1,8 +1,8 @@
 """A run's `report.html`, and its plots as matplotlib figures."""
 
 from flare.analysis.equilibria import equilibria
-from flare.analysis.report.fitting import FitPlots
-from flare.analysis.report.forecasts import ForecastPlots
-from flare.analysis.report.page import write_report
+from flare.report.fitting import FitPlots
+from flare.report.forecasts import ForecastPlots
+from flare.report.page import write_report
 
 __all__ = ["FitPlots", "ForecastPlots", "equilibria", "write_report"]

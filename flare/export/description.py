@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flare.analysis.export import networks
-from flare.analysis.export.graph import Function, Node, argument, constant
 from flare.dynamics.equation import DIVERGED
 from flare.errors import FlareError, FlareWarning
+from flare.export import networks
+from flare.export.graph import Function, Node, argument, constant
 from flare.model.model import Model
 from flare.networks.base import Layout
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from flare.analysis.report import style
-from flare.analysis.report.style import label, legend_above, logarithmic, panels, styled
 from flare.errors import FlareError
+from flare.report import style
+from flare.report.style import label, legend_above, logarithmic, panels, styled
 
 ESTIMATORS = {"levina_bickel": "Levina-Bickel", "twonn": "TwoNN", "pca": "PCA", "local_pca": "Local PCA"}
 _COMPONENTS = 20

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from flare.analysis import rollout_speed
+from flare.benchmarks import rollout as rollout_speed
 from flare.cli.main import main
 
 

@@ -10,14 +10,14 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from flare.analysis.equilibria import equilibria, resting_input
-from flare.analysis.report import fitting
-from flare.analysis.report.forecasts import ForecastPlots
-from flare.analysis.report.mathml import typeset
-from flare.analysis.report.style import data_url
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareWarning
 from flare.files import write_text
 from flare.model.model import Model
+from flare.report import fitting
+from flare.report.forecasts import ForecastPlots
+from flare.report.mathml import typeset
+from flare.report.style import data_url
 
 # In the order of the page. Each is `templates/NAME.html`, and is left out if it renders nothing.
 SECTIONS = {
@@ -45,7 +45,7 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
     usable = [name for name, data in splits.items() if name != "train" and max(data.lengths) > model.window]
     names = [name for name in usable if name != "val"][:2] or usable
     environment = Environment(
-        loader=PackageLoader("flare.analysis.report"),
+        loader=PackageLoader("flare.report"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

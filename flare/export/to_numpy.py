@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from flare.analysis.export.description import describe
-from flare.analysis.export.graph import Function, Node
-from flare.analysis.export.source import render, summands
 from flare.errors import FlareError
+from flare.export.description import describe
+from flare.export.graph import Function, Node
+from flare.export.source import render, summands
 from flare.files import write_text
 from flare.model.model import Model
 

@@ -9,8 +9,8 @@ from pkgutil import resolve_name
 from typing import Any, get_args
 from unittest.mock import patch
 
-from flare import registry
-from flare.cli import plugins
+from flare import moved, registry
+from flare.config import plugins
 from flare.errors import FlareError, suggest
 
 _LIGHTNING = ("accelerators", "callbacks", "loggers", "plugins", "profilers", "strategies")
@@ -67,6 +67,7 @@ def class_rules(arguments: Sequence[str]) -> Iterator[list[FlareError]]:
     def resolve(base: Any, name: str) -> str:
         bases = base if isinstance(base, tuple) else get_args(base) or (base,)
         kind = next((one.kind for one in bases if getattr(one, "kind", None) in registry.GROUPS), None)
+        name = moved.current(name)
         try:
             if kind and name in (registry.path_of(bases[0]), f"flare.{bases[0].__name__}"):
                 if kind not in _USUAL:

@@ -7,14 +7,14 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from flare.analysis.export.description import SWEEPS, Description
 from flare.dynamics.program import translate
+from flare.export.description import SWEEPS, Description
 from flare.model.model import Model
 
 
 def render(template: str, model: Model, description: Description, **values: Any) -> str:
     environment = Environment(
-        loader=PackageLoader("flare.analysis.export"),
+        loader=PackageLoader("flare.export"),
         autoescape=select_autoescape(["xml.jinja"]),
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flare.analysis.equilibria import equilibria, resting_input
-from flare.analysis.export.description import describe
-from flare.analysis.export.graph import Function
-from flare.analysis.export.source import render, summands
 from flare.errors import FlareError, FlareWarning
+from flare.export.description import describe
+from flare.export.graph import Function
+from flare.export.source import render, summands
 from flare.files import atomic
 from flare.model.model import Model
 

@@ -14,11 +14,11 @@ from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError
-from flare.identify.freedom import without_hidden
 from flare.identify.segments import rows
 from flare.identify.simulation import Simulation, active_values, as_matrix, features, settle_substeps
 from flare.model.model import Model
 from flare.model.uncertainty import LEVEL, normal_size, step_cost
+from flare.uncertainty.freedom import without_hidden
 
 _DRAWS = 1000
 # A draw keeps a term whose coefficient is this many standard errors from zero.

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from flare.baselines import tables
+from flare.benchmarks import tables
 
 
 def result(model, error, ssim=0.5, terms=None):

@@ -8,11 +8,11 @@ import numpy as np
 import onnx
 from onnx import TensorProto
 
-from flare.analysis.export.description import SWEEPS, describe
-from flare.analysis.export.graph import Node
-from flare.analysis.export.onnx_builder import Builder, Value
 from flare.dynamics.program import translate
 from flare.errors import FlareError
+from flare.export.description import SWEEPS, describe
+from flare.export.graph import Node
+from flare.export.onnx_builder import Builder, Value
 from flare.files import atomic
 from flare.model.model import Model
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError
-from flare.identify.ensemble import spread_out
 from flare.model.model import Model
 from flare.model.uncertainty import Outlook, normal_size, outlooks, step_cost
+from flare.uncertainty.ensemble import spread_out
 
 _FORECASTS = (4, 32)
 _SAMPLES, _VALUES = 12_000, 1_000_000  # compared at most

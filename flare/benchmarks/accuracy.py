@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import flare
 from flare.analysis.metrics import Forecaster, score
-from flare.baselines.tables import Row, as_json
+from flare.benchmarks.tables import Row, as_json
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.files import write_text

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flare.analysis.export.graph import Node, argument, constant, join
+from flare.export.graph import Node, argument, constant, join
 from flare.networks.base import Decoder, Encoder, Layout
 from flare.networks.basis import Basis
 from flare.networks.conv import ConvDecoder, ConvEncoder

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
-from flare.analysis.report import style
-from flare.analysis.report.style import label, legend_above, panels, styled
 from flare.data.signals import Signals
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, FlareWarning, suggest
 from flare.model.model import Model
+from flare.report import style
+from flare.report.style import label, legend_above, panels, styled
 
 # What one set of plots may forecast, in samples and in values. Without the fused kernel a sample costs far more.
 _SAMPLES, _SLOW_SAMPLES, _VALUES = 20_000, 500, 3_000_000

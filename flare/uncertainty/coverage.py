@@ -6,9 +6,9 @@ import numpy as np
 
 from flare.data.excerpts import snapshots
 from flare.data.trajectories import Record, Trajectories
-from flare.identify.bands import affordable_steps, compared
 from flare.model.model import Model
 from flare.model.uncertainty import LEVEL
+from flare.uncertainty.bands import affordable_steps, compared
 
 _VALUES = 1_000_000  # compared at most
 

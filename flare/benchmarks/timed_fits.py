@@ -19,8 +19,8 @@ import numpy as np
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from flare.analysis.metrics import score
-from flare.cli.app import App, quiet_lightning
-from flare.cli.plugins import load_plugins
+from flare.config.app import App, quiet_lightning
+from flare.config.plugins import load_plugins
 from flare.data.system import System
 from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation

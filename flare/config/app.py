@@ -19,8 +19,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from flare import registry
-from flare.cli.configs import class_rules, find_config, with_short_names
-from flare.cli.mistakes import explain, own_cause
+from flare.config.files import class_rules, find_config, with_short_names
+from flare.config.mistakes import explain, own_cause
 from flare.data.module import DataModule
 from flare.errors import FlareError
 from flare.training.checkpoints import SafeCheckpoints
@@ -145,7 +145,7 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.|torch\.(distributed|nn\.parallel)")
-            warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"flare\.cli\.app")
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"flare\.config\.app")
             yield
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):

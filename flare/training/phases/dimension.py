@@ -9,7 +9,7 @@ from flare.dimension.base import DimensionEstimator
 from flare.dimension.choice import Automatic
 from flare.training import latent
 from flare.training.module import FlareModule
-from flare.training.pretrain import Reconstruction
+from flare.training.phases.pretrain import Reconstruction
 
 
 class Dimension(Reconstruction):

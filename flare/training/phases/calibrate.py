@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flare.errors import FlareError
-from flare.identify.bands import calibrate
-from flare.identify.ensemble import bootstrap
 from flare.model.uncertainty import Uncertainty
 from flare.training.phase import Phase
 from flare.training.validation import validation_error
+from flare.uncertainty.bands import calibrate
+from flare.uncertainty.ensemble import bootstrap
 
 if TYPE_CHECKING:
     from flare.training.module import FlareModule

@@ -14,8 +14,8 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from flare.analysis.export.graph import Function, Node
 from flare.errors import FlareError
+from flare.export.graph import Function, Node
 
 OPSET = 18
 # The oldest file version for that set of operators, so that older runtimes open it.

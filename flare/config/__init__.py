@@ -1,0 +1,1 @@
+"""From YAML and arguments to a data module, a model and a trainer."""

@@ -1,0 +1,1 @@
+"""Error bars: an ensemble of equations, forecast bands, and their coverage."""
