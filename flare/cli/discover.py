@@ -14,9 +14,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     add("paths", nargs="+", metavar="DATA", help="files, folders or glob patterns")
     add("--inputs", nargs="*", action="extend", metavar="PATTERN", help="input columns (default: u, u1, u_*, input*)")
     add("--responses", nargs="+", action="extend", metavar="PATTERN", help="response columns (default: the others)")
-    add(
-        "--history", type=int, default=DEFAULT_HISTORY, metavar="N", help="the most samples a forecast may need (50)"
-    )
+    add("--history", type=int, default=DEFAULT_HISTORY, metavar="N", help="the most samples a forecast may need (50)")
     add("--val", nargs="+", metavar="DATA", help="files to validate on (default: a quarter of DATA)")
     add("--test", nargs="+", metavar="DATA", help="files for the final score")
     add("--out", metavar="RUN", help="the run directory (default: under runs/)")

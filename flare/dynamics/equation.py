@@ -1,6 +1,6 @@
 """The sparse latent equation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from flare import registry
-from flare.dynamics.forcing import Interpolation
+from flare.dynamics.forcing import Interpolation, delayed, input_pieces
 from flare.dynamics.fused import FusedRollout, Plan
 from flare.dynamics.library import Library, compiled
 from flare.dynamics.reference import solve
+from flare.dynamics.spline import Spline
 from flare.errors import FlareError
 
-# Coordinates are of order one on the training data.
+# In units of an equation's `magnitude`.
 DIVERGED = 1e6
 
 
@@ -40,6 +41,12 @@ class Equation(nn.Module):
         substeps: Runge-Kutta steps for each sample.
         interpolation: The input between its samples.
         solver: `fused`, or a method of torchdiffeq such as `rk4` or `dopri5`.
+        functions: Fitted functions of one variable that the terms call, by name.
+        delays: The dead time of each input, in the unit of `dt`. Empty means none.
+        names: What each coordinate is called: a measured column, a name of the user's, or "" for a latent one.
+        constants: The named constants of a user's equation, each with its `value`, `lower` and `upper`. They only
+            describe it: the terms hold them as numbers.
+        magnitude: About the largest coordinate in the training data, by which a blow-up is judged.
     """
 
     mask: Tensor
@@ -55,12 +62,20 @@ class Equation(nn.Module):
         substeps: int = 1,
         interpolation: Interpolation = "cubic",
         solver: str = "fused",
+        functions: Mapping[str, Any] | None = None,
+        delays: Sequence[float] = (),
+        names: Sequence[str] = (),
+        constants: Mapping[str, Mapping[str, Any]] | None = None,
+        magnitude: float = 1.0,
     ) -> None:
         super().__init__()
         if order not in (1, 2) or dimension < 1:
             raise FlareError(f"An equation needs order 1 or 2 and a positive dimension, not {order} and {dimension}.")
         self.library, self.dimension, self.order, self.dt = library, dimension, order, dt
         self.extra, self.substeps, self.interpolation, self.solver = list(extra), substeps, interpolation, solver
+        self.functions = {name: Spline.of(spline) for name, spline in (functions or {}).items()}
+        self.delays, self.names, self.magnitude = list(delays), list(names), magnitude
+        self.constants = dict(constants or {})
         self.states = [f"{prefix}{index + 1}" for prefix in ("z", "dz")[:order] for index in range(dimension)]
         self.inputs = [f"u{index + 1}" for index in range(inputs)]
         self.terms = [*library.terms(self.states, self.inputs), *self.extra]
@@ -84,7 +99,7 @@ class Equation(nn.Module):
     def plan(self) -> Plan:
         mask = self.mask.numpy(force=True)
         if self._plan is None or self._plan[0] != mask.tobytes():
-            self._plan = (mask.tobytes(), Plan(self.terms, self.variables, mask, self.order))
+            self._plan = (mask.tobytes(), Plan(self.terms, self.variables, mask, self.order, functions=self.functions))
         return self._plan[1]
 
     def assign(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | Tensor | None = None) -> None:
@@ -94,12 +109,17 @@ class Equation(nn.Module):
                 self.mask.copy_(torch.as_tensor(mask))
             self.coefficients.copy_(torch.as_tensor(coefficients).to(self.mask.device) * self.mask)
 
+    def pieces(self, u: np.ndarray) -> np.ndarray:
+        """The samples (..., T, inputs) after their dead times, as the cubics that `rollout` takes."""
+        lags = [delay / self.dt for delay in self.delays]
+        return input_pieces(delayed(u, lags, self.interpolation), self.interpolation)
+
     def features(self, state: Tensor, u: Tensor) -> Tensor:
         """All terms (..., terms), active or not, at `state` (..., n) and `u` (..., inputs)."""
-        state, u = state.double(), u.double()
+        state, u, functions = state.double(), u.double(), tuple(self.functions.items())
         if self.library.fusable:
-            return compiled(tuple(self.terms), tuple(self.variables))(torch.cat([state, u], dim=-1))
-        extra = compiled(tuple(self.extra), tuple(self.variables))(torch.cat([state, u], dim=-1))
+            return compiled(tuple(self.terms), tuple(self.variables), functions)(torch.cat([state, u], dim=-1))
+        extra = compiled(tuple(self.extra), tuple(self.variables), functions)(torch.cat([state, u], dim=-1))
         return torch.cat([self.library.evaluate(state, u, self.states, self.inputs), extra], dim=-1)
 
     def forward(self, state: Tensor, u: Tensor, coefficients: Tensor | None = None) -> Tensor:
@@ -112,13 +132,13 @@ class Equation(nn.Module):
     def rollout(
         self, state: Tensor, pieces: Tensor, coefficients: Tensor | None = None, limit: float = DIVERGED
     ) -> Rollout:
-        """Integrate from `state` (batch, n) under `pieces` (batch, steps, 4, inputs), as made by `input_pieces`.
+        """Integrate from `state` (batch, n) under `pieces` (batch, steps, 4, inputs), as made by `pieces`.
 
         Differentiable in all three tensors. `coefficients` (batch, terms, d) gives each trajectory an equation of its
-        own, under the same mask. A trajectory counts as blown up once a coordinate passes `limit`.
+        own, under the same mask. A trajectory counts as blown up once a coordinate passes `limit` magnitudes.
         """
         coefficients = self.coefficients if coefficients is None else coefficients
-        state, pieces = state.double(), pieces.double()
+        state, pieces, limit = state.double(), pieces.double(), limit * self.magnitude
         if self.fused:
             return Rollout(*FusedRollout.apply(state, coefficients, pieces, self.plan, self.dt, self.substeps, limit))
         method = "rk4" if self.solver == "fused" else self.solver
@@ -138,7 +158,8 @@ class Equation(nn.Module):
     def structure(self) -> dict[str, Any]:
         """The constructor's arguments as JSON data."""
         plain = ("dimension", "order", "dt", "extra", "substeps", "interpolation", "solver")
-        arguments = {name: getattr(self, name) for name in plain}
+        arguments = {name: getattr(self, name) for name in (*plain, "delays", "names", "constants", "magnitude")}
+        arguments["functions"] = {name: spline._asdict() for name, spline in self.functions.items()}
         return {"library": registry.describe(self.library), "inputs": len(self.inputs), **arguments}
 
     @classmethod

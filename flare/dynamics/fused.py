@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 from flare.dynamics import kernel
 from flare.dynamics.lanes import LANES, empty, to_blocks
 from flare.dynamics.program import Program
+from flare.dynamics.spline import Spline
 
 # About 0.15 ms of work, which is several times what it takes to wake a thread.
 _WORTH_A_THREAD = 100_000
@@ -58,13 +59,23 @@ class Plan:
     """The active terms of an equation, laid out for the kernel. `mask` is (terms, d).
 
     Coefficients are passed as `values`, the active ones by equation and then by term: `coefficients.T[mask.T]`.
+    `constants` and `functions` are those of a `Program`, and `inner` holds their values.
     """
 
-    def __init__(self, terms: list[str], variables: list[str], mask: np.ndarray, order: int) -> None:
+    def __init__(
+        self,
+        terms: list[str],
+        variables: list[str],
+        mask: np.ndarray,
+        order: int,
+        constants: Mapping[str, float] | None = None,
+        functions: Mapping[str, Spline] | None = None,
+    ) -> None:
         self.dimension = d = mask.shape[1]
         self.rows, self.columns = np.nonzero(mask.T)
         used, position = np.unique(self.columns, return_inverse=True)
-        program = Program([terms[index] for index in used], variables)
+        program = Program([terms[index] for index in used], variables, constants, functions)
+        self.inner = program.inner
         # A second-order equation starts with the rows z' = dz, each with one entry of weight one.
         self.fixed = d * (order - 1)
         counts = np.concatenate([[0], np.ones(self.fixed, np.int64), mask.sum(0)])
@@ -87,13 +98,18 @@ class Pass:
         substeps: int,
         keep: bool,
     ) -> None:
-        """`values` is (active,) or (batch, active). With `keep`, derivatives can be asked for afterwards."""
+        """`values` is (active,) or (batch, active). With `keep`, derivatives can be asked for afterwards.
+
+        The values may go on with the plan's `inner` ones, which then have derivatives too.
+        """
         self.plan, self.batch, steps, (n, inputs, active) = plan, len(state), pieces.shape[1], plan.sizes
+        self._given = active + len(plan.inner) * (values.shape[-1] > active)
         shapes = (state.shape, pieces.shape, values.shape[-1])
-        if shapes != (needed := ((self.batch, n), (self.batch, steps, 4, inputs), active)):
+        if shapes != (needed := ((self.batch, n), (self.batch, steps, 4, inputs), self._given)):
             raise ValueError(f"The state, the pieces and the values have the shapes {shapes}, not {needed}.")
-        weights = np.ones((self.batch, plan.fixed + active))
-        weights[:, plan.fixed :] = values
+        weights = np.ones((self.batch, plan.fixed + active + len(plan.inner)))
+        weights[:, plan.fixed + active :] = plan.inner
+        weights[:, plan.fixed : plan.fixed + self._given] = values
         self._blocks = [
             (plan.system, block_weights, block_pieces, float(dt), int(substeps))
             for block_weights, block_pieces in zip(_to_blocks(weights), _to_blocks(pieces), strict=True)
@@ -113,21 +129,23 @@ class Pass:
         assert self._kept
         assert seeds.shape == self.path.shape
         (n, inputs, active), steps = self.plan.sizes, (seeds.shape[1] - 1) * of_input
-        results = [_empty(len(self._blocks), size) for size in (n, self.plan.fixed + active, steps * 4 * inputs)]
+        sizes = (n, self.plan.fixed + active + len(self.plan.inner), steps * 4 * inputs)
+        results = [_empty(len(self._blocks), size) for size in sizes]
         calls = list(zip(self._blocks, self._stages, _to_blocks(seeds), *results, strict=True))
         _each(kernel.backward, calls, 3 * self._work)
         state, weights, pieces = (_from_blocks(result, self.batch) for result in results)
-        return state, weights[:, self.plan.fixed :], pieces.reshape(self.batch, steps, 4, inputs)
+        return state, weights[:, self.plan.fixed :][:, : self._given], pieces.reshape(self.batch, steps, 4, inputs)
 
     def tangents(self, stride: int) -> np.ndarray:
         """Derivatives (batch, samples, d, active + n) of every `stride`-th position by the values and the state."""
         assert self._kept
         _, samples, n = self.path[:, ::stride].shape
-        out = np.empty((self.batch, samples, self.plan.dimension, len(self.plan.rows) + n))
+        free = len(self.plan.rows) + len(self.plan.inner)
+        out = np.empty((self.batch, samples, self.plan.dimension, free + n))
         parts = np.split(out, range(LANES, self.batch, LANES))
         calls = [(*call, stride, part) for *call, part in zip(self._blocks, self._stages, parts, strict=True)]
         _each(kernel.tangents, calls, 3 * n * self._work)
-        return out
+        return out if self._given == free else np.delete(out, slice(self._given, free), axis=3)
 
 
 def within(path: np.ndarray, dimension: int, limit: float) -> np.ndarray:

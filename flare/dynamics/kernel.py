@@ -4,6 +4,7 @@ Every function works on one block of `LANES` trajectories, which are the last ax
 
 A `system` is `(operations, values, starts, sources)`: the program, and a sparse matrix in CSR form. The rate of state
 `i` is the sum, over the entries `e` from `starts[i]` to `starts[i + 1]`, of `weights[e]` times register `sources[e]`.
+The weights go on with the program's `inner` values: its named constants and the coefficients of its splines.
 A `block` is `(system, weights, pieces, dt, substeps)`, where `pieces` (steps, 4, inputs) is the input over each
 sampling interval: a cubic in the elapsed fraction, lowest power first. Indices are unsigned, which spares Numba's test
 for negative ones, and none is checked.
@@ -15,7 +16,8 @@ import numpy as np
 from numba import njit
 
 from flare.dynamics.lanes import LANES, empty, load, splat, store
-from flare.dynamics.program import ABS, ADD, CONSTANT, COS, EXP, MULTIPLY, POWER, SIGN, SIN, TANH
+from flare.dynamics.program import ABS, ADD, CONSTANT, COS, EXP, MULTIPLY, PARAMETER, POWER, SIGN, SIN, SPLINE, TANH
+from flare.dynamics.spline import blend
 
 Array = np.ndarray
 System = tuple[Array, Array, Array, Array]
@@ -38,22 +40,36 @@ def _function(code: int, x: float, exponent: float) -> tuple[float, float]:
     if code == TANH:
         value = math.tanh(x)
         return value, 1 - value * value
-    if code == ABS:
-        return abs(x), np.sign(x)
     if code == SIGN:
         return np.sign(x), 0.0
     if code == EXP:
         return math.exp(x), math.exp(x)
     if code == POWER:
+        if exponent == -1:
+            return 1 / x, -1 / (x * x)
+        if exponent == 0.5:
+            return np.sqrt(x), 0.5 / np.sqrt(x) if x > 0 else 0.0
         slope = exponent * x ** (exponent - 1)
         return x**exponent, slope if math.isfinite(slope) else 0.0
     return np.log(x), 1 / x
 
 
+_blend = _helper(blend)
+
+
 @_helper
-def _evaluate(system: System, pieces: Array, step: int, fraction: float, registers: Array, slopes: Array) -> None:
+def _interval(place: float, size: float) -> tuple[int, tuple, tuple]:
+    """The first of the four spline coefficients that act at `place`, and their weights in the value and the slope."""
+    inside = min(place, size - 3) if place > 0 else 0.0
+    first = min(int(inside), int(size) - 4)
+    values, slopes = _blend(inside - first, place - inside)
+    return first, values, slopes
+
+
+@_helper
+def _evaluate(block: Block, step: int, fraction: float, registers: Array, slopes: Array) -> None:
     """Fill the registers that follow the state: the inputs, then the program's results."""
-    operations, values, starts, _ = system
+    (operations, values, starts, sources), weights, pieces, _, _ = block
     states, inputs, time = len(starts) - 1, pieces.shape[2], splat(fraction)
     for j in range(inputs):
         value = splat(0.0)
@@ -68,6 +84,19 @@ def _evaluate(system: System, pieces: Array, step: int, fraction: float, registe
             store(registers, result, load(registers, left) + load(registers, right))
         elif code == CONSTANT:
             store(registers, result, splat(values[k]))
+        elif code == PARAMETER:
+            store(registers, result, load(weights, len(sources) + right))
+        elif code == ABS:
+            for lane in range(LANES):
+                registers[result, lane], slopes[k, lane] = abs(registers[left, lane]), np.sign(registers[left, lane])
+        elif code == SPLINE:
+            for lane in range(LANES):
+                first, of_value, of_slope = _interval(registers[left, lane], values[k])
+                total = slope = 0.0
+                for offset in range(4):
+                    coefficient = weights[np.uint64(len(sources) + right + first + offset), lane]
+                    total, slope = total + coefficient * of_value[offset], slope + coefficient * of_slope[offset]
+                registers[result, lane], slopes[k, lane] = total, slope
         else:
             for lane in range(LANES):
                 registers[result, lane], slopes[k, lane] = _function(code, registers[left, lane], values[k])
@@ -116,7 +145,7 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     for k in range(len(operations)):
         code, left, right = operations[k, 0], np.int64(operations[k, 1]), np.int64(operations[k, 2])
         slope = 4 * size + k
-        if code != CONSTANT:
+        if code not in (CONSTANT, PARAMETER):
             edges.append((left, first + k, right if code == MULTIPLY else slope, size))
         if code in (MULTIPLY, ADD):
             edges.append((right, first + k, left if code == MULTIPLY else slope, size))
@@ -157,7 +186,7 @@ def forward(block: Block, path: Array, stages: Array) -> None:
             stage = index & 3
             if len(stages):
                 _copy(registers, 0, stages, (4 * substeps * step + index) * n, n)
-            _evaluate(system, pieces, step, ((index >> 2) + _NODES[stage]) / substeps, registers, slopes)
+            _evaluate(block, step, ((index >> 2) + _NODES[stage]) / substeps, registers, slopes)
             for i in range(n):
                 # Two running sums take turns, so that an addition need not wait for the one before.
                 even = odd = splat(0.0)
@@ -175,13 +204,28 @@ def forward(block: Block, path: Array, stages: Array) -> None:
 
 
 @_helper
+def _add_inner(system: System, results: int, registers: Array, adjoints: Array, of_weights: Array, first: int) -> None:
+    """Add one stage's gradient by the inner values, which begin at row `first` of `of_weights`."""
+    operations, values, _, _ = system
+    for k in range(len(operations)):
+        code, left, at = operations[k, 0], operations[k, 1], first + operations[k, 2]
+        if code == PARAMETER:
+            _add(of_weights, at, load(adjoints, results + k))
+        elif code == SPLINE:
+            for lane in range(LANES):
+                lowest, shares, _ = _interval(registers[left, lane], values[k])
+                for offset in range(4):
+                    of_weights[np.uint64(at + lowest + offset), lane] += adjoints[results + k, lane] * shares[offset]
+
+
+@_helper
 def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients: tuple) -> None:
     """Carry several adjoints from the end of a sampling interval to its start.
 
     `gradients` is `(of_state, of_weights, of_pieces)`. The first two hold one adjoint after another. The last gets
     their sum, unless it is empty.
     """
-    system, _, pieces, dt, substeps = block
+    system, weights, pieces, dt, substeps = block
     _, _, starts, sources = system
     firsts, users, factors, values, adjoints, of_rates, of_end = scratch
     of_state, of_weights, of_pieces = gradients
@@ -190,7 +234,7 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
         for stage in range(4):
             registers, slopes = values[stage * size :], values[(4 + stage) * size :]
             _copy(stages, (4 * (substeps * step + substep) + stage) * n, registers, 0, n)
-            _evaluate(system, pieces, step, (substep + _NODES[stage]) / substeps, registers, slopes)
+            _evaluate(block, step, (substep + _NODES[stage]) / substeps, registers, slopes)
         for which in range(len(of_state) // n):
             _copy(of_state, which * n, of_end, 0, n)
             for stage in range(3, -1, -1):
@@ -210,6 +254,9 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
                     store(adjoints, register, adjoint)
                 for i in range(n):
                     _add(of_state, which * n + i, load(adjoints, i))
+                if len(weights) > len(sources):
+                    first = which * len(weights) + len(sources)
+                    _add_inner(system, n + inputs, values[stage * size :], adjoints, of_weights, first)
                 for j in range(inputs if len(of_pieces) else 0):
                     adjoint = load(adjoints, n + j)
                     for power in range(4):
@@ -223,7 +270,7 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
                     at = sources[np.uint64(entry)]
                     early = a * load(values, at) + b * load(values, at + size)
                     late = c * load(values, at + 2 * size) + d * load(values, at + 3 * size)
-                    _add(of_weights, which * len(sources) + entry, early + late)
+                    _add(of_weights, which * len(weights) + entry, early + late)
 
 
 @_compiled

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from flare.dynamics.program import Program
+from flare.dynamics.spline import Spline
 from flare.errors import FlareError
 
 
@@ -36,8 +37,10 @@ class Library(ABC):
 
 
 @lru_cache(maxsize=64)
-def compiled(terms: tuple[str, ...], variables: tuple[str, ...]) -> Program:
-    return Program(terms, variables)
+def compiled(
+    terms: tuple[str, ...], variables: tuple[str, ...], functions: tuple[tuple[str, Spline], ...] = ()
+) -> Program:
+    return Program(terms, variables, functions=dict(functions))
 
 
 def monomials(variables: Sequence[str], degree: int) -> list[str]:

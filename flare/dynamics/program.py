@@ -5,23 +5,29 @@ Expressions are parsed into a syntax tree and translated node by node. They are 
 
 import ast
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from flare.dynamics.spline import Spline, blend
 from flare.errors import FlareError, suggest
 
-MULTIPLY, ADD, CONSTANT, POWER, SIN, COS, TANH, ABS, SIGN, EXP, LOG = range(11)
+MULTIPLY, ADD, CONSTANT, POWER, SIN, COS, TANH, ABS, SIGN, EXP, LOG, PARAMETER, SPLINE = range(13)
 FUNCTIONS = {"sin": SIN, "cos": COS, "tanh": TANH, "abs": ABS, "sign": SIGN, "exp": EXP, "log": LOG}
 _ARITHMETIC: dict[type, Callable] = {ast.Add: operator.add, ast.Mult: operator.mul}
-_LONGEST = 500
+_LONGEST = 5000
 
 
-def translate(text: str, variables: Mapping[str, Any], number: Callable, function: Callable) -> Any:
-    """Build an expression from `variables`, `number(value)` and `function(name, argument)` with +, * and **."""
+def translate(
+    text: str, variables: Mapping[str, Any], number: Callable, function: Callable, fitted: Collection[str] = ()
+) -> Any:
+    """Build an expression from `variables`, `number(value)` and `function(name, *arguments)` with +, * and **.
+
+    `function` gets one of `FUNCTIONS` or of the `fitted` functions with one argument, or `min` or `max` with two.
+    """
 
     def visit(node: ast.expr) -> Any:
         match node:
@@ -41,13 +47,17 @@ def translate(text: str, variables: Mapping[str, Any], number: Callable, functio
                 return visit(left) * visit(right) ** -1
             case ast.BinOp(left=left, op=ast.Pow(), right=right) if (exponent := _exponent(right)) is not None:
                 return visit(left) ** exponent
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in fitted:
+                return function(name, visit(argument))
+            case ast.Call(func=ast.Name(id="min" | "max" | "Min" | "Max" as name), args=[left, right], keywords=[]):
+                return function(name.lower(), visit(left), visit(right))
             case ast.Call(func=ast.Name(id="sqrt"), args=[argument], keywords=[]):
                 return visit(argument) ** 0.5
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name.lower() in FUNCTIONS:
                 return function(name.lower(), visit(argument))
         raise FlareError(
             f"The term {text!r} holds {ast.unparse(node)!r}, which is not allowed. A term is made of numbers, "
-            f"variables, + - * /, powers of at most 16 and the functions {', '.join(FUNCTIONS)} and sqrt."
+            f"variables, + - * /, powers of at most 16 and the functions {', '.join(FUNCTIONS)}, sqrt, min and max."
         )
 
     if len(text) > _LONGEST:
@@ -86,25 +96,38 @@ class _Register:
 class Program:
     """Operations that compute `terms`. The registers hold `variables`, then the result of each operation.
 
+    Args:
+        terms: Expressions.
+        variables: The names of the states and the inputs.
+        constants: Named constants inside the terms, with their values.
+        functions: Fitted functions of one variable that the terms call.
+
     Attributes:
-        operations: (operations, 3), each a code and the registers of its two operands.
-        values: (operations,), the constant or the exponent of an operation that has one.
+        operations: (operations, 3), each a code and the registers of its two operands. The second operand of
+            `PARAMETER` and `SPLINE` is a place in `inner` instead.
+        values: (operations,), an operation's number, exponent, or count of spline coefficients.
         outputs: (terms,), the register of each term.
+        inner: The constants, then each function's coefficients: all that can be fitted inside the terms.
     """
 
-    def __init__(self, terms: Sequence[str], variables: Sequence[str]) -> None:
+    def __init__(
+        self,
+        terms: Sequence[str],
+        variables: Sequence[str],
+        constants: Mapping[str, float] | None = None,
+        functions: Mapping[str, Spline] | None = None,
+    ) -> None:
+        constants, self._functions = constants or {}, functions or {}
         self._first = len(variables)
         self._known: dict[tuple[int, int, int, float], int] = {}
+        self._places, inner = {}, list(constants.values())
+        for name, spline in self._functions.items():
+            self._places[name] = len(inner)
+            inner += spline.coefficients
+        self.inner = np.array(inner, dtype=np.float64)
         registers = {name: _Register(self, index) for index, name in enumerate(variables)}
-        results = [
-            translate(
-                term,
-                registers,
-                lambda value: self.emit(CONSTANT, value=value),
-                lambda name, argument: self.emit(FUNCTIONS[name], argument.index),
-            )
-            for term in terms
-        ]
+        registers |= {name: self.emit(PARAMETER, right=index) for index, name in enumerate(constants)}
+        results = [translate(term, registers, self._number, self._call, self._functions) for term in terms]
         self.outputs = np.array([result.index for result in results], dtype=np.int64)
         self.operations = np.array([key[:3] for key in self._known], dtype=np.int64).reshape(-1, 3)
         self.values = np.array([key[3] for key in self._known], dtype=np.float64)
@@ -113,8 +136,20 @@ class Program:
         """The register of an operation, which is added unless the program has it already."""
         return _Register(self, self._known.setdefault((code, left, right, value), self._first + len(self._known)))
 
-    def __call__(self, variables: Tensor) -> Tensor:
-        """The terms (..., terms) at `variables` (..., variables)."""
+    def _number(self, value: float) -> _Register:
+        return self.emit(CONSTANT, value=value)
+
+    def _call(self, name: str, x: _Register, y: _Register | None = None) -> _Register:
+        if y is not None:  # max and min are (x + y + |x - y|) / 2 and (x + y - |x - y|) / 2
+            gap = self.emit(ABS, (x + self._number(-1) * y).index)
+            return self._number(0.5) * (x + y + (gap if name == "max" else self._number(-1) * gap))
+        if spline := self._functions.get(name):
+            place = (x + self._number(-spline.low)) * self._number(1 / spline.spacing)
+            return self.emit(SPLINE, place.index, self._places[name], len(spline.coefficients))
+        return self.emit(FUNCTIONS[name], x.index)
+
+    def __call__(self, variables: Tensor, inner: Tensor | None = None) -> Tensor:
+        """The terms (..., terms) at `variables` (..., variables). `inner` stands in for the program's own."""
         names = {code: name for name, code in FUNCTIONS.items()}
         registers = list(variables.unbind(-1))
         for code, left, right, value in self._known:
@@ -126,8 +161,22 @@ class Program:
                 registers.append(torch.full_like(registers[0], value))
             elif code == POWER:
                 registers.append(registers[left] ** value)
+            elif code in (PARAMETER, SPLINE):
+                inner = variables.new_tensor(self.inner) if inner is None else inner
+                registers.append(
+                    _spline(registers[left], inner[right : right + int(value)])
+                    if code == SPLINE
+                    else inner[right].expand_as(registers[0])
+                )
             else:
                 registers.append(getattr(torch, names[code])(registers[left]))
         if not len(self.outputs):
             return variables[..., :0]
         return torch.stack([registers[index] for index in self.outputs.tolist()], dim=-1)
+
+
+def _spline(place: Tensor, coefficients: Tensor) -> Tensor:
+    inside = place.clamp(0, len(coefficients) - 3).nan_to_num()
+    first = inside.detach().long().clamp(max=len(coefficients) - 4)
+    weights = blend(inside - first, place - inside)[0]
+    return torch.stack([weight * coefficients[first + offset] for offset, weight in enumerate(weights)]).sum(0)

@@ -42,7 +42,7 @@ class Simulation:
         if equation.library.fusable:
             self._pass = Pass(equation.plan, values, starts, pieces, equation.dt, equation.substeps, keep)
             self.path = self._pass.path
-            self.bounded = within(self.path, equation.dimension, LIMIT)[:, -1]
+            self.bounded = within(self.path, equation.dimension, LIMIT * equation.magnitude)[:, -1]
         else:
             first, forcing, matrix = map(torch.tensor, (starts, pieces, as_matrix(equation, values)))
             with torch.no_grad():

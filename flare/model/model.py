@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from flare.data.signals import Signals
 from flare.dynamics.equation import DIVERGED, Equation, Rollout
-from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError, FlareWarning
 from flare.model import arguments
 from flare.model.scaling import Scaling
 from flare.model.uncertainty import Interval, Uncertainty, outlooks, require
 from flare.networks.base import Decoder, Encoder, Layout
+from flare.networks.expression import ExpressionDecoder
 
 if TYPE_CHECKING:
     from flare.model.design import Design
@@ -60,6 +60,8 @@ class Model(nn.Module):
         d, n, inputs = equation.dimension, len(equation.states), len(signals.input_names)
         encoder.build(Layout(scaling.shape, window, d, n, inputs * past_inputs))
         decoder.build(Layout(scaling.shape, window, d, n, inputs * feedthrough))
+        if isinstance(decoder, ExpressionDecoder):
+            decoder.use_units(scaling.affine(), scaling.input_mean, scaling.input_scale)
         self.uncertainty = Uncertainty()
         self.register_buffer("state_scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("state_range", torch.tensor([[-DIVERGED] * n, [DIVERGED] * n], dtype=torch.float64))
@@ -71,12 +73,13 @@ class Model(nn.Module):
 
     def rollout(self, state: Tensor, u: Tensor, coefficients: Tensor | None = None, limit: float = DIVERGED) -> Rollout:
         """Integrate from `state`, which belongs to sample `window - 1` of `u` (batch, T, inputs), to the end of `u`."""
-        pieces = input_pieces(u.numpy(force=True), self.equation.interpolation)[:, self.window - 1 :]
+        pieces = self.equation.pieces(u.numpy(force=True))[:, self.window - 1 :]
         return self.equation.rollout(state, torch.from_numpy(pieces).to(state.device), coefficients, limit)
 
     def observe(self, states: Tensor, u: Tensor) -> Tensor:
         """The scaled responses (..., *shape) at `states` (..., d or n) under the inputs `u` (..., inputs)."""
-        z = states[..., : self.equation.dimension].float().flatten(0, -2)
+        z = states[..., : self.equation.dimension].flatten(0, -2)
+        z = z.double() if isinstance(self.decoder, ExpressionDecoder) else z.float()
         seen = self.scaling.inputs(u)[..., : None if self.feedthrough else 0].flatten(0, -2)
         return self.decoder(z, seen).unflatten(0, states.shape[:-1])
 

@@ -79,6 +79,10 @@ class Scaling(nn.Module):
         y = (x.flatten(-len(self.response_shape)).double() - self.mean) / self.scale
         return (y @ self.modes if self.compressed else y.unflatten(-1, self.shape)).float()
 
+    def affine(self) -> tuple[Tensor, Tensor]:
+        """`(mean, matrix)` with `y = (x - mean) @ matrix`, for flattened responses of few channels."""
+        return self.mean, (self.modes if self.compressed else torch.eye(len(self.mean))) / self.scale[:, None]
+
     def inverse(self, y: Tensor) -> Tensor:
         y = y.double() @ self.modes.T if self.compressed else y.double().flatten(-len(self.shape))
         return (y * self.scale + self.mean).unflatten(-1, self.response_shape)

@@ -17,7 +17,7 @@ from flare.files import atomic
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "model.safetensors"
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError
 
 if TYPE_CHECKING:
@@ -130,7 +129,7 @@ def outlooks(model: "Model", history: np.ndarray, u: np.ndarray, picked: np.ndar
     """The outlook, in parts, at the sorted indices `picked` of the forecast from `window` samples of `history`."""
     equation, known = model.equation, model.uncertainty
     inputs, d = model._tensor(u), equation.dimension
-    pieces = model._tensor(input_pieces(u, equation.interpolation)[model.window - 1 : model.window + picked[-1]])
+    pieces = model._tensor(equation.pieces(u)[model.window - 1 : model.window + picked[-1]])
     start = model.states(model.scaling(model._tensor(history))[None], inputs[None, : model.window])[0]
     centre, deviation = known.moments
     growth = (1 + known.start_growth * ((start - centre) / deviation).square().mean()).sqrt()

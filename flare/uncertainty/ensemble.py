@@ -12,7 +12,6 @@ import torch
 
 from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
-from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError
 from flare.identify.segments import rows
 from flare.identify.simulation import Simulation, active_values, as_matrix, features, settle_substeps
@@ -136,7 +135,7 @@ def _cut(model: Model, data: Trajectories, length: int, count: int) -> _Segments
         past = model.scaling(model._tensor(record.x[start : start + window]))
         starts.append(model.states(past[None], inputs[None, :window])[0, 0].numpy())
         y.append(model.scaling(model._tensor(record.x[start + window - 1 + picked])).flatten(1).numpy())
-    pieces = input_pieces(u, equation.interpolation)[:, window - 1 : window - 1 + picked[-1]]
+    pieces = equation.pieces(u)[:, window - 1 : window - 1 + picked[-1]]
     return _Segments(np.array(starts), pieces, picked, np.array(y), u[:, window - 1 + picked])
 
 
