@@ -1,7 +1,7 @@
 """Forecast errors: NRMSE, centred NRMSE and, for video, SSIM."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Protocol, cast
 
 import numpy as np
@@ -68,19 +68,47 @@ class ForecastErrors(Metric):
         }
 
 
-def score(forecaster: Forecaster, data: Trajectories, history: int) -> dict[str, float]:
-    """The errors of forecasting every recording from its first `history` samples and its inputs."""
+def forecasts(forecaster: Forecaster, data: Trajectories, history: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The forecast of each recording from its first `history` samples and its inputs, and what was recorded."""
     if history < 1:
         raise FlareError(f"A forecast needs at least one sample of history, not {history}.")
-    errors = ForecastErrors()
     for number, record in enumerate(data, start=1):
         if len(record.x) <= history:
             raise FlareError(
                 f"Recording {number} has {len(record.x)} samples, so nothing is left to score after {history} of "
                 "history. Use a shorter history or a longer recording."
             )
-        errors.update(forecaster.forecast(record.x[:history], record.u), record.x[history:])
+        yield forecaster.forecast(record.x[:history], record.u), record.x[history:]
+
+
+def score(forecaster: Forecaster, data: Trajectories, history: int) -> dict[str, float]:
+    """The errors of forecasting every recording from its first `history` samples and its inputs."""
+    return score_pairs(forecasts(forecaster, data, history))
+
+
+def score_pairs(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+    """The `ForecastErrors` of pairs of forecast and truth."""
+    errors = ForecastErrors()
+    for forecast, truth in pairs:
+        errors.update(forecast, truth)
     return {name: float(value) for name, value in errors.compute().items()}
+
+
+def channel_errors(forecast: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The RMSE of each channel of one forecast (H, channels), and its centred NRMSE in %.
+
+    Both are `inf` where the forecast is not finite. The second is `nan` for a channel that is constant.
+    """
+    truth = np.asarray(truth, dtype=np.float64)
+    with np.errstate(all="ignore"):
+        rmse = np.nan_to_num(np.sqrt(np.mean((forecast - truth) ** 2, axis=0)), nan=np.inf, posinf=np.inf)
+        return rmse, np.where(np.ptp(truth, axis=0) > 0, 100 * rmse / truth.std(0), np.nan)
+
+
+def longer_than(data: Trajectories, history: int) -> Trajectories | None:
+    """The recordings that leave something to forecast after `history` samples, if there are any."""
+    records = [record for record in data if len(record.t) > history]
+    return data.with_records(records) if records else None
 
 
 def _chunks(samples: Tensor | np.ndarray) -> Iterator[Tensor]:

@@ -1,11 +1,6 @@
 """Fits and scores one model on one data set, and keeps each result in a file so that a benchmark can resume."""
 
 import hashlib
-import json
-import os
-import shutil
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,13 +15,10 @@ from threadpoolctl import threadpool_limits
 
 import flare
 from flare.analysis.metrics import Forecaster, score
-from flare.benchmarks.tables import Row, as_json
+from flare.benchmarks.runs import fit_in_process, kept
+from flare.benchmarks.tables import Row
 from flare.data.trajectories import Trajectories
-from flare.errors import FlareError
-from flare.files import write_text
 from flare.registry import resolve
-
-VERSION = 1
 
 
 @dataclass
@@ -66,18 +58,10 @@ class Benchmark:
 
         def measure() -> Row:
             run = self._path(model, seed)
-            shutil.rmtree(run, ignore_errors=True)  # what an interrupted or outdated attempt left
-            run.parent.mkdir(parents=True, exist_ok=True)
             arguments = [*(f"--config={path}" for path in configs), *self.options]
-            arguments += [f"--model.history={self.history}", f"--seed_everything={seed}", f"--out={run}"]
-            log, cpu, wall = Path(f"{run}.log"), _children_cpu(), time.perf_counter()
-            with log.open("wb") as file:
-                command = [sys.executable, "-m", "flare", "fit", *arguments]
-                status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file).returncode
-            cpu, wall = _children_cpu() - cpu, time.perf_counter() - wall
-            if status:
-                last = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                raise FlareError(f"Training ended with status {status} (see {log}): {last}")
+            cpu, wall = fit_in_process(
+                ["fit", *arguments, f"--model.history={self.history}", f"--seed_everything={seed}"], run
+            )
             fitted = flare.load(run)
             return self._scored(fitted, int(fitted.equation.active_terms), cpu, wall)
 
@@ -88,19 +72,9 @@ class Benchmark:
         Path(f"{self._path(model, seed)}.json").unlink(missing_ok=True)
 
     def _kept(self, model: str, seed: int, conditions: dict[str, Any], measure: Callable[[], Row]) -> Row:
-        """The stored result if it was measured under the same conditions, else a new one."""
-        path = Path(f"{self._path(model, seed)}.json")
         conditions = conditions | {"history": self.history, "digest": self._digest}
-        try:
-            stored = json.loads(path.read_text(encoding="utf-8"))
-            if (stored["version"], stored["conditions"]) == (VERSION, conditions):
-                return stored
-        except (OSError, ValueError, KeyError, TypeError):
-            pass
-        result = {"version": VERSION, "data": self.name, "model": model, "seed": seed, "conditions": conditions}
-        result |= measure()
-        write_text(path, as_json(result))
-        return result
+        labels = {"data": self.name, "model": model, "seed": seed}
+        return kept(Path(f"{self._path(model, seed)}.json"), conditions, lambda: labels | measure())
 
     def _scored(self, forecaster: Forecaster, terms: int | None, cpu: float, wall: float) -> Row:
         held_out = {name: data for name, data in self.splits.items() if name not in ("train", "val")}
@@ -119,8 +93,3 @@ class Benchmark:
                 for array in record[:3]:
                     digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()
-
-
-def _children_cpu() -> float:
-    times = os.times()
-    return times.children_user + times.children_system

@@ -1,4 +1,4 @@
-"""Results of the accuracy benchmark as Markdown, CSV and JSON."""
+"""Results of the benchmarks as Markdown, CSV and JSON."""
 
 import csv
 import io
@@ -45,11 +45,11 @@ def as_markdown(rows: Sequence[Row]) -> str:
         scores |= {f"ssim_{percent}": f"SSIM {percent}" for percent in WINDOWS if "ssim_100" in table[0]}
         columns = scores | {"active_terms": "Active terms", "cpu_seconds": "Training CPU s", "seeds": "Seeds"}
         best = {key: (max if "ssim" in key else min)(row[key] for row in table) for key in scores}
-        lines += ["", f"### {_escaped(data)}, {_escaped(split)}", ""]
+        lines += ["", f"### {escaped(data)}, {escaped(split)}", ""]
         lines += [f"| Model | {' | '.join(columns.values())} |", "|---|" + "---:|" * len(columns)]
         for row in table:
             cells = [_cell(row, key, best.get(key)) for key in columns]
-            lines.append(f"| {_escaped(row['model'])} | {' | '.join(cells)} |")
+            lines.append(f"| {escaped(row['model'])} | {' | '.join(cells)} |")
     return "\n".join(lines) + "\n"
 
 
@@ -72,15 +72,15 @@ def as_json(value: Any) -> str:
 def _cell(row: Row, key: str, best: float | None) -> str:
     if row[key] is None:
         return ""
-    text = _number(row[key], 4 if "ssim" in key else 3)
+    text = number(row[key], 4 if "ssim" in key else 3)
     if row[key] == best and math.isfinite(row[key]):
         text = f"**{text}**"
-    return f"{text} ± {_number(spread, 2)}" if (spread := row.get(f"{key}_std")) else text
+    return f"{text} ± {number(spread, 2)}" if (spread := row.get(f"{key}_std")) else text
 
 
-def _number(value: float, digits: int) -> str:
+def number(value: float, digits: int) -> str:
     return f"{value:.0f}" if 10 ** (digits - 1) <= value < 1e6 else f"{value:.{digits}g}"
 
 
-def _escaped(name: str) -> str:
+def escaped(name: str) -> str:
     return re.sub(r"([\\`*|<>\[\]&~]|\b_|_\b)", r"\\\1", " ".join(name.split()))

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 import yaml
 
-from flare.config import plugins
-from flare.config.files import class_rules, find_config
+from flare.config.files import find_config
 from flare.errors import FlareError, suggest
 from flare.files import write_text
 from flare.registry import entries, resolve
@@ -121,14 +120,6 @@ def _configs(args: argparse.Namespace) -> dict[str, Path]:
 
 def _benchmark(name: str, config: Path, args: argparse.Namespace) -> "Benchmark":
     from flare.benchmarks.accuracy import Benchmark
-    from flare.config.app import App, quiet_lightning
+    from flare.benchmarks.runs import config_data, plugin_options
 
-    with quiet_lightning():
-        app = App("fit", None, ["--config", str(config)])
-        with class_rules([]):
-            data = app.parser.instantiate(app.config).data
-    if not data.held_out:
-        raise FlareError(f"{config} has no test set to score on. Give its data a `test`.")
-    modules = [sys.modules[module] for module in sorted(plugins.allowed)]
-    options = [f"--plugin={module.__name__ if module.__package__ else module.__file__}" for module in modules]
-    return Benchmark(name, data.splits, args.history, args.out, config, options)
+    return Benchmark(name, config_data(config).splits, args.history, args.out, config, plugin_options())
