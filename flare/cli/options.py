@@ -22,6 +22,9 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--encoding", help="the encoding of text that is not Unicode")
+    add("--crop", metavar="LEFT,TOP,WIDTH,HEIGHT", help="the part of each frame to keep, in pixels; none keeps it all")
+    add("--start", type=float, metavar="SECONDS", help="leave out what each recording holds before this time")
+    add("--end", type=float, metavar="SECONDS", help="leave out what it holds after this time")
 
 
 def add_model_and_data(parser: argparse.ArgumentParser) -> None:

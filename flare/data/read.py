@@ -1,6 +1,7 @@
 """Reading users' files. The formats and the rules are in docs/files.md."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,10 @@ def read(
     decimal: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
+    *,
+    crop: str | Sequence[int] | None = None,
+    start: float | None = None,
+    end: float | None = None,
 ) -> Reading:
     """Recordings to learn from, already cleaned: evenly sampled at one rate, with nothing missing.
 
@@ -42,8 +47,11 @@ def read(
         decimal: The decimal mark, where a table leaves it in doubt.
         day_first: Whether 01/02/2024 is in February, where a table leaves it in doubt.
         encoding: The encoding of text that is not Unicode.
+        crop: The part of each frame to keep: left, top, width and height in the file's pixels. `none` keeps it all.
+        start: The time, in seconds, before which the samples of each recording are left out.
+        end: The time after which they are.
     """
-    options = Options(time, rate, decimal, day_first, encoding)
+    options = Options(time, rate, decimal, day_first, encoding, crop=crop, start=start, end=end)
     inputs, responses = ([one] if isinstance(one, str) else one for one in (inputs, responses))
     notes: list[str] = []
     first, *others = tables_in(find(paths, notes), options, notes)
@@ -68,6 +76,7 @@ def read_for(
     day_first: bool | None = None,
     encoding: str | None = None,
     input_scale: float | None = None,
+    **more: Any,
 ) -> Reading:
     """Recordings with the channels and the rate of a fitted model. The other arguments are those of `read`.
 
@@ -77,8 +86,9 @@ def read_for(
         history: For a forecast, the number of samples whose responses are read. The later ones come back as NaN,
             and no recording is split.
         input_scale: What 1 g is in the unit of the model's input, for `.AT2` records. By default 9.80665.
+        more: The keyword-only options of `read`.
     """
-    options = Options(time, rate, decimal, day_first, encoding, history, signals.shape)
+    options = Options(time, rate, decimal, day_first, encoding, history, signals.shape, **more)
     notes: list[str] = []
     files = find(paths, notes)
     motions = [path for path in files if path.suffix.lower() == ".at2"]

@@ -28,6 +28,9 @@ class Recordings(DataModule):
         encoding: The encoding of text that is not Unicode.
         val: Files to validate on. By default a quarter of the data is set aside.
         test: Files for the final score.
+        crop: The part of each frame to keep: left, top, width and height in the file's pixels; none keeps it all.
+        start: The time, in seconds, before which the samples of each recording in `paths` are left out.
+        end: The time after which they are.
     """
 
     def __init__(
@@ -42,18 +45,22 @@ class Recordings(DataModule):
         encoding: str | None = None,
         val: list[str] | str | None = None,
         test: list[str] | str | None = None,
+        crop: list[int] | str | None = None,
+        start: float | None = None,
+        end: float | None = None,
     ) -> None:
         super().__init__()
         self.paths, self.val, self.test = paths, val, test
         self.inputs, self.responses = inputs, responses
         self.time, self.rate = time, rate
         self.decimal, self.day_first, self.encoding = decimal, day_first, encoding
+        self.crop, self.start, self.end = crop, start, end
 
     def load(self) -> dict[str, Trajectories]:
         options: dict[str, Any] = {
-            key: getattr(self, key) for key in ("time", "rate", "decimal", "day_first", "encoding")
+            key: getattr(self, key) for key in ("time", "rate", "decimal", "day_first", "encoding", "crop")
         }
-        data, notes = read(self.paths, self.inputs, self.responses, **options)
+        data, notes = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
         splits = {"train": data} if self.val else dict(zip(("train", "val"), split(data), strict=True))
         for name, paths in (("val", self.val), ("test", self.test)):
             if paths:

@@ -10,6 +10,7 @@ from flare.data.readers.dates import elapsed, in_seconds, is_dated
 from flare.data.readers.roles import Roles
 from flare.data.readers.table import Column, Options, Table
 from flare.data.sampling import count, grid_of, in_order, resample
+from flare.data.split import part
 from flare.data.storage import padded
 from flare.data.trajectories import Record
 from flare.errors import FlareError
@@ -36,6 +37,8 @@ def records_of(table: Table, roles: Roles, options: Options, dt: float | None) -
     if table.frames is not None and len(pieces) > 1:
         raise FlareError(f"{table.origin} holds {len(pieces)} recordings. Give each video a table of its own.")
     times = [t[rows] if t is not None else step * np.arange(len(rows)) for _, rows in pieces]
+    if table.frames is None and (options.start, options.end) != (None, None):
+        pieces, times = _trimmed(table, pieces, times, options)
     seen = [rows for _, rows in pieces]
     if options.history and dt:
         ends = [min(options.history, np.searchsorted(one, one[0] + (options.history - 0.25) * dt)) for one in times]
@@ -91,8 +94,21 @@ def _pieces(table: Table, roles: Roles, t: np.ndarray | None) -> Iterator[tuple[
             continue
         parts, note = in_order(t[group], lambda at, group=group: table.cell(group[at], roles.time[0]))  # type: ignore[misc]
         table.notes += [f"{label}: {note}"] if note else []
-        for index, part in enumerate(parts):
-            yield label if len(parts) == 1 else f"{label}, part {index + 1}", group[part]
+        for index, one in enumerate(parts):
+            yield label if len(parts) == 1 else f"{label}, part {index + 1}", group[one]
+
+
+def _trimmed(
+    table: Table, pieces: list[tuple[str, np.ndarray]], times: list[np.ndarray], options: Options
+) -> tuple[list[tuple[str, np.ndarray]], list[np.ndarray]]:
+    """The rows and the times of each recording from `start` to `end`."""
+    kept = [(label, rows, t, options.wants(t)) for (label, rows), t in zip(pieces, times, strict=True)]
+    kept = [(label, rows[inside], t[inside], inside) for label, rows, t, inside in kept if inside.any()]
+    if not kept:
+        raise options.outside(table.origin, min(t[0] for t in times), max(t[-1] for t in times))
+    if len(kept) < len(pieces):
+        table.notes.append(f"{table.origin}: {count(len(pieces) - len(kept), 'recording')} outside --start and --end.")
+    return [(label, rows) for label, rows, _, _ in kept], [t for _, _, t, _ in kept]
 
 
 def _groups(table: Table, column: Column | None, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -134,18 +150,17 @@ def _with_frames(
             )
         if shot is not None and len(shot) > 1:
             t = shot[rows] if total == len(table.rows) else rows * shot[-1] / (total - 1)
-        rows = rows[: options.history]
-        rows = rows[rows < len(frames)]
-        return Record(t, u, frames if np.array_equal(rows, np.arange(len(frames))) else frames[rows], s)
+        return _shown(table, Record(t, u, rows, s), t, options)
     if not table.columns:
-        return Record(shot, np.empty((len(shot), 0)), frames)
+        return _shown(table, Record(shot, np.empty((len(shot), 0)), np.arange(len(shot))), shot, options)
 
     record, grid = on_grid(Record(t, u, u[:, :0]), table.origin, table.notes)
     t, u = record.t if grid.ticks is None else grid.start + grid.dt * grid.ticks, record.u
     step = (shot[-1] / (len(shot) - 1) if len(shot) > 1 else dt) or grid.dt
+    offset = 0.0
     if t[0] > shot[-1] / 2 or (options.history and t[0] > 0):
         table.notes.append(f"{table.origin}: its first row, at t = {t[0]:.10g}, was taken to be at the first frame.")
-        shot = shot + t[0]
+        shot, offset = shot + t[0], t[0]
     if options.history:
         shot = np.append(shot, shot[-1] + step * np.arange(1, (t[-1] - shot[-1]) / step + 1))
     covered = np.flatnonzero((shot >= t[0] - grid.dt / 2) & (shot <= t[-1] + grid.dt / 2))
@@ -168,4 +183,16 @@ def _with_frames(
         table.notes.append(f"{table.origin}: {count((~known).sum(), 'missing value')}; short gaps were filled.")
     if abs(grid.dt / step - 1) > 0.002:
         table.notes.append(f"{table.origin}: resampled from {1 / grid.dt:.6g} Hz to the frames' {1 / step:.6g} Hz.")
-    return Record(shot, at_frames, frames[covered[0] : covered[-1] + 1])
+    return _shown(table, Record(shot, at_frames, covered), shot - offset, options)
+
+
+def _shown(table: Table, numbered: Record, clock: np.ndarray, options: Options) -> Record:
+    """A recording from `start` to `end` of `clock`, with frames in place of their numbers."""
+    assert table.frames is not None
+    if not (inside := options.wants(clock)).any():
+        raise options.outside(table.origin, clock[0], clock[-1])
+    record = part(numbered, np.flatnonzero(inside))
+    numbers = record.x[: options.history] - table.first_frame
+    numbers = numbers[numbers < len(table.frames)]
+    run = len(numbers) and (np.diff(numbers) == 1).all()
+    return record._replace(x=table.frames[numbers[0] : numbers[-1] + 1] if run else table.frames[numbers])

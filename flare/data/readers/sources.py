@@ -72,7 +72,13 @@ def tables_in(files: list[Path], options: Options, notes: list[str]) -> list[Tab
                 tables += [(path, table) for table in READERS.get(suffix, read_text)(path, options)]
             elif path in groups and suffix == ".npy":
                 tables += [(path, table) for table in read_npy(groups[path], options)]
-            elif path in groups and len(groups[path]) < 8 and len(groups[path]) < len(files) and not _films(options):
+            elif (
+                path in groups
+                and len(groups[path]) < 8
+                and suffix not in (".tif", ".tiff")
+                and len(groups[path]) < len(files)
+                and not _films(options)
+            ):
                 notes.append(f"Left out, as too few for a video: {listed([str(one) for one in groups[path]])}.")
             elif path in groups:
                 tables.append((path.parent, read_images(groups[path], options)))
@@ -138,5 +144,6 @@ def _paired(tables: list[tuple[Path, Table]]) -> list[Table]:
     paired = []
     for (_, video), (_, table) in zip(videos, others, strict=True):
         notes = [*video.notes, *table.notes, f"{video.origin}: its inputs are in {table.origin}."]
-        paired.append(replace(table, frames=video.frames, frame_times=video.frame_times, notes=notes))
+        paired.append(replace(video, origin=table.origin, columns=table.columns, rows=table.rows, notes=notes))
+        paired[-1].rate = table.rate
     return paired

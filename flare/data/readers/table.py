@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flare.data.readers.options import Options as Options
 from flare.errors import FlareError
 
 # Limits on one file, in bytes once unpacked.
@@ -20,27 +21,6 @@ TIME = re.compile(
     re.IGNORECASE,
 )
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to read a file. `history` and `shape` are set when it is read for a fitted model."""
-
-    time: str | None = None
-    rate: float | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-    encoding: str | None = None
-    history: int | None = None
-    shape: tuple[int, ...] | None = None
-
-    def __post_init__(self) -> None:
-        if self.rate is not None and not 0 < self.rate < np.inf:
-            raise FlareError(f"The rate must be a positive number of samples per second, not {self.rate}.")
-        if self.decimal not in (None, ".", ","):
-            raise FlareError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
-        if self.history is not None and self.history < 1:
-            raise FlareError(f"The history must be at least one sample, not {self.history}.")
 
 
 @dataclass(eq=False)
@@ -70,6 +50,7 @@ class Table:
     frames: np.ndarray | None = None
     frame_times: np.ndarray | None = None  # None if there is one frame for each row.
     notes: list[str] = field(default_factory=list)
+    first_frame: int = 0  # The place of `frames[0]` in `frame_times`, if the reader skipped those before `start`.
 
     def cell(self, row: int, column: Column) -> str:
         return f"{self.origin}, row {self.rows[row]}, column {column.name!r}"

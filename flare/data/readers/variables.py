@@ -164,10 +164,16 @@ def _layout(origin: str, variables: Variables, options: Options) -> list[Table]:
                 values = np.concatenate([padded(records[key][index], sizes[index]) for index in group])
                 columns += _columns(origin, key, role, values, variables.get(f"{role}_names"))
         label = f"{origin}, record {group[0] + 1}" if video and many > 1 else origin
-        frames = as_frames(records["x"][group[0]][: options.history]) if video else None
+        frames = _cropped(origin, records["x"][group[0]], options) if video else None
         tables.append(Table(label, columns, np.arange(1, sum(sizes[index] for index in group) + 1), frames=frames))
     tables[0].notes += notes
     return tables
+
+
+def _cropped(origin: str, frames: np.ndarray, options: Options) -> np.ndarray:
+    if options.box:
+        frames = np.moveaxis(options.box.cut(np.moveaxis(frames, 0, -1), origin), -1, 0)
+    return as_frames(frames[: options.history] if options.start is None else frames)
 
 
 def _samples(found: Variables, options: Options) -> int:

@@ -1,18 +1,30 @@
 """Video files and folders of images."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from contextlib import contextmanager
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flare.data.readers.table import LARGEST_ARRAYS, Options, Table, check_size
+from flare.data.readers.base import Reader
+from flare.data.readers.options import Options
+from flare.data.readers.table import LARGEST_ARRAYS, Table, check_size
 from flare.data.storage import allocate, blocks
 from flare.errors import FlareError
 
 LONGEST_SIDE = 128
 _CONTAINERS = "mov,mp4,avi,matroska,webm,gif,mpeg,asf"  # No playlists, which would open other files.
+
+
+class Video(Reader):
+    """Video files, by FFmpeg."""
+
+    suffixes = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".gif", ".mpg", ".wmv")
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        return read_video(path, options)
 
 
 def read_video(path: Path, options: Options) -> list[Table]:
@@ -25,41 +37,64 @@ def read_video(path: Path, options: Options) -> list[Table]:
         if not container.streams.video:
             raise FlareError(f"{path} holds no video.")
         stream = container.streams.video[0]
-        native = stream.height, stream.width
-        check_size(path, 12 * (not options.history) * stream.frames * np.prod(_size(native, options)), LARGEST_ARRAYS)
         fps = float(stream.guessed_rate or stream.average_rate or 0)
-        packets = sum(packet.size > 0 for packet in container.demux(stream))
-    stamps: list[float | None] = []
-
-    def images(container: Any) -> Iterator[np.ndarray]:
-        for frame in container.decode(video=0):
-            stamps.append(frame.time)
-            yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
-
-    with opened() as container:
-        table = _table(str(path), images(container), packets, options)
-    t = np.array(stamps, float)
+        packets = (packet for packet in container.demux(stream) if packet.size and not packet.is_discard)
+        t = np.sort(np.array([packet.pts for packet in packets], float)) * float(stream.time_base or np.nan)
     if options.rate or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
         t = np.arange(len(t)) / (options.rate or fps or 1)
-    if options.history and packets > len(t) > 1:
-        t = np.append(t, t[-1] + (t[-1] - t[0]) / (len(t) - 1) * np.arange(1, packets - len(t) + 1))
-    table.frame_times, table.rows = t - t[0], np.arange(1, len(t) + 1)
-    return [table]
+    t = t - t[:1]
+    wanted = _wanted(str(path), t, options)
+    with opened() as container:
+        frames = islice(container.decode(video=0), wanted.start, wanted.stop)
+        images = (np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)) for frame in frames)
+        return [_timed(_table(str(path), images, len(wanted), options), t, wanted)]
 
 
 def read_images(paths: list[Path], options: Options) -> Table:
-    import imageio.v3 as iio
+    """The frames in image files, each of which may hold several pages, as a TIFF stack does."""
+    from PIL import Image, ImageOps
+
+    @contextmanager
+    def opened(path: Path) -> Iterator[Any]:
+        try:
+            with Image.open(path) as picture:
+                yield picture
+        except OSError as error:
+            raise FlareError(f"{path} cannot be read as an image: {error}") from None
+
+    pages: list[tuple[Path, int]] = []
+    for path in paths:
+        with opened(path) as picture:  # The further pictures of a JPEG are previews.
+            pages += [(path, page) for page in range(1 if picture.format == "MPO" else getattr(picture, "n_frames", 1))]
+    origin = str(paths[0].parent if len(paths) > 1 else paths[0])
+    t = np.arange(len(pages)) / options.rate if options.rate else None
+    wanted = range(len(pages)) if t is None else _wanted(origin, t, options)
 
     def images() -> Iterator[np.ndarray]:
-        for path in paths:
-            try:
-                deep = iio.immeta(path, plugin="pillow")["mode"].startswith(("I", "F"))
-                yield iio.imread(path, plugin="pillow", index=0, mode=None if deep else "RGB", rotate=True)
-            except OSError as error:
-                raise FlareError(f"{path} cannot be read as an image: {error}") from None
+        for path, group in groupby(pages[wanted.start : wanted.stop], key=lambda page: page[0]):
+            with opened(path) as picture:
+                for _, page in group:
+                    picture.seek(page)
+                    upright = ImageOps.exif_transpose(picture)
+                    yield np.asarray(upright if upright.mode.startswith(("I", "F")) else upright.convert("RGB"))
 
-    table = _table(str(paths[0].parent), images(), len(paths), options)
-    table.frame_times = np.arange(len(paths)) / options.rate if options.rate else None
+    table = _table(origin, images(), len(wanted), options)
+    return table if t is None else _timed(table, t, wanted)
+
+
+def _wanted(origin: str, t: np.ndarray, options: Options) -> range:
+    """The numbers of the frames from `start` to `end`."""
+    if not len(t):
+        raise FlareError(f"{origin} holds no frames.")
+    if not len(inside := np.flatnonzero(options.wants(t))):
+        raise options.outside(origin, t[0], t[-1])
+    return range(inside[0], inside[-1] + 1)
+
+
+def _timed(table: Table, t: np.ndarray, wanted: range) -> Table:
+    """A table of the `wanted` frames, with the times of all. A clip that is cut off ends with its last good frame."""
+    t = t if len(table.rows) == len(wanted) else t[: wanted.start + len(table.rows)]
+    table.frame_times, table.rows, table.first_frame = t, np.arange(1, len(t) + 1), wanted.start
     return table
 
 
@@ -75,6 +110,7 @@ def _table(origin: str, images: Iterable[np.ndarray], total: int, options: Optio
     wanted = min(total, options.history or total)
     frames, native, size, stored, colour = np.empty(0), (0, 0), (0, 0), 0, False
     for stored, image in enumerate(islice(images, wanted), 1):
+        image = options.box.cut(image, origin) if options.box else image
         if stored == 1:
             native, size = image.shape[:2], _size(image.shape[:2], options)
             check_size(origin, 12 * wanted * size[0] * size[1], LARGEST_ARRAYS)
