@@ -61,3 +61,44 @@ def known_model():
         return model
 
     return make
+
+
+@pytest.fixture
+def expression_model(known_model):
+    """Makes a model whose responses, with the given names, are expressions: by default the coordinates."""
+    from dataclasses import replace
+
+    from flare.model.model import Model
+    from flare.networks.expression import ExpressionDecoder
+
+    def make(rows, responses, inputs=("u1",), outputs=None, output_functions=None, **settings):
+        import numpy as np
+
+        plain = known_model(rows, inputs, mixing=np.eye(len(rows), len(responses)), **settings)
+        signals = replace(plain.signals, response_names=tuple(responses))
+        weights, decoder = plain.encoder.state_dict(), ExpressionDecoder(outputs, output_functions)
+        model = Model(signals, plain.scaling, plain.encoder, plain.equation, decoder, 3, False, outputs is not None)
+        model.encoder.load_state_dict(weights)
+        return model
+
+    return make
+
+
+@pytest.fixture
+def rich_model(expression_model):
+    """A model with all that the term language has: inner constants, min, max, splines, dead times and outputs."""
+    rows = [
+        {"z1": -1.0, "f1(0.7*z2 + u1)": 0.8, "u2": 0.5, "z2/(1.5 + z2**2)": -0.3},
+        {"z2": -2.0, "min(z1, 0.6)": 1.5, "sqrt(max(z1, 0.01))": 0.4},
+    ]
+    return expression_model(
+        rows,
+        ("level (m)", "flow"),
+        ("pump", "valve"),
+        outputs=["z1", "f1(z2) + max(0.1*u1, -0.05)"],
+        output_functions={"f1": (-1, 1, [-1.8, -1.0, 0.1, 1.0, 2.2])},
+        functions={"f1": (-1, 2, [-1.0, -0.9, -0.3, 0.4, 0.6, 1.1, 1.2])},
+        names=["level (m)", ""],
+        delays=[0.37, 0.1],
+        substeps=2,
+    )

@@ -46,7 +46,7 @@ def align(model: Model, data: Trajectories, names: Sequence[str] | None = None) 
     d, equations = model.equation.dimension, model.equations()
     state, u, s = _samples(model, data)
     matrix, offset, r2 = _affine_map(state[:, :d], s)
-    aligned = replace(equations, states=[f"s{index + 1}" for index in range(d)])
+    aligned = replace(equations, states=[f"s{index + 1}" for index in range(d)], outputs=None)
     old, new = ([Symbol(name) for name in one.variables] for one in (equations, aligned))
 
     inverse, n = np.linalg.inv(np.kron(np.eye(equations.order), matrix)), state.shape[1]

@@ -1,6 +1,5 @@
 """The equilibria of a model's equation, and the modes of small motions about them."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,30 +12,11 @@ from flare.dynamics.library import compiled
 from flare.errors import FlareError
 from flare.model.arguments import numbers
 from flare.model.model import Model
+from flare.model.modes import Mode
 
 _ITERATIONS = 30
 # In half-widths of the training range, from its middle: what still counts as inside, and how far a search may go.
 _INSIDE, _FARTHEST = 1.2, 1000.0
-
-
-class Mode(NamedTuple):
-    """A real eigenvalue, or the upper one of a complex pair. Time is in the data's unit."""
-
-    eigenvalue: complex
-
-    @property
-    def frequency(self) -> float | None:
-        """The undamped natural frequency, in cycles per unit of time. None if the mode does not oscillate."""
-        return abs(self.eigenvalue) / math.tau if self.eigenvalue.imag else None
-
-    @property
-    def damping_ratio(self) -> float | None:
-        return -self.eigenvalue.real / abs(self.eigenvalue) if self.eigenvalue.imag else None
-
-    @property
-    def time_constant(self) -> float:
-        """The time in which the mode shrinks by a factor of e. It is negative for one that grows."""
-        return -1 / self.eigenvalue.real if self.eigenvalue.real else math.inf
 
 
 class Equilibrium(NamedTuple):
@@ -93,11 +73,12 @@ def _lineariser(equation: Equation, u: np.ndarray) -> Callable[[np.ndarray], tup
     d, used = equation.dimension, equation.mask.any(1)
     weights = (equation.coefficients.detach() * equation.mask)[used]
     active = tuple(term for term, kept in zip(equation.terms, used.tolist(), strict=True) if kept)
+    functions = tuple(equation.functions.items())
 
     def terms(state: Tensor) -> Tensor:
         inputs = state.new_tensor(u).expand(*state.shape[:-1], -1)
         if equation.library.fusable:
-            return compiled(active, tuple(equation.variables))(torch.cat([state, inputs], dim=-1))
+            return compiled(active, tuple(equation.variables), functions)(torch.cat([state, inputs], dim=-1))
         return equation.features(state, inputs)[..., used]
 
     @torch.inference_mode(False)

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--states", metavar="NAME", nargs="+", help="the known states, one for each coordinate (default: s1 s2 ...)"
     )
     parser.add_argument("--format", choices=("text", "latex", "json"), default="text", help="(default: text)")
+    parser.add_argument("--full", action="store_true", help="write out every term of the modes and of the outputs")
     parser.add_argument(
         "--intervals", action="store_true", help="add each term's 90 %% interval and inclusion frequency"
     )
@@ -58,7 +59,10 @@ def run(args: argparse.Namespace) -> None:
         if alignment.r2.min() < _POOR_FIT:
             message = "The known states are no affine image of the coordinates: this equation describes them roughly."
             warnings.warn(message, FlareWarning, stacklevel=1)
-    print({"text": str(equations), "latex": equations.latex(), "json": json.dumps(described, indent=2)}[args.format])
+    if args.format == "json":
+        print(json.dumps(described, indent=2))
+    else:
+        print(equations.latex() if args.format == "latex" else equations.text(args.full))
 
 
 def _with_states(signals: Signals, paths: Sequence[str], names: Sequence[str]) -> Trajectories:

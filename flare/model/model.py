@@ -180,7 +180,7 @@ class Model(nn.Module):
 
         if intervals:
             require(self)
-        return Equations.of(self.equation, self.signals.input_names, self.uncertainty if intervals else None)
+        return Equations.of_model(self, intervals)
 
     def save(self, path: str | Path) -> Path:
         """Write `model.safetensors` into the folder `path`, or to `path` itself if it has that suffix."""

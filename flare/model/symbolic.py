@@ -1,27 +1,27 @@
-"""The equation as text, LaTeX, SymPy and JSON."""
+"""A model's equations in the user's names and units, as SymPy expressions and as JSON."""
 
-import builtins
-import keyword
-import re
-import unicodedata
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Eq, Expr, Symbol
+from sympy.core.function import AppliedUndef
 
 from flare.dynamics.equation import Equation
-from flare.dynamics.program import translate
-from flare.errors import FlareError
+from flare.dynamics.spline import Spline
+from flare.model import printing
+from flare.model.outputs import output_expressions
+from flare.model.symbols import TEXT_DIGITS, expression, state_symbols, symbols_for, unused, written
 from flare.model.uncertainty import LEVEL, Uncertainty
 
-# Rounding shifts the phase of an oscillation by less than 1e-3 over 300 periods.
-_TEXT_DIGITS = 7
-_RESERVED = {*vars(sympy), *vars(builtins), *keyword.kwlist, "t"}
-_STATE = re.compile(r"(d*)([zs])(\d+)")
-_LATEX = {"\\": r"{\backslash}", "~": r"{\sim}", "^": r"{\wedge}", " ": "\\ "}
-_LATEX |= {sign: "\\" + sign for sign in "_%#&${}"} | {sign: f"{{{sign}}}" for sign in "<>+-=*/:,'"}
+if TYPE_CHECKING:
+    from flare.model.model import Model
+
+__all__ = ["Equations", "TermInterval", "expression", "symbols_for"]
 
 
 class TermInterval(NamedTuple):
@@ -38,12 +38,18 @@ class Equations:
 
     Attributes:
         order: 1 or 2. At second order, `dz1` is the rate of `z1`.
-        states: The coordinates: `z1, ...` or, after alignment, `s1, ...`.
+        states: The symbol of each coordinate: that of its name if it has one, or else `z1, ...`.
         inputs: The symbol of each input: its column's name, changed only if SymPy would misread that.
         rows: For each coordinate, the coefficient of each active term. A plugin's term that is no expression is a
-            symbol with the term's name.
+            symbol with the term's name. An input stands for its value one dead time ago.
         names: The column that a symbol stands for, where the two differ.
         intervals: If they were asked for, a `TermInterval` for each entry of `rows`.
+        delays: The dead time of each input.
+        functions: The fitted functions of one variable that `rows` and `outputs` call.
+        parameters: The constants of a user's equation, each with its `value`, `lower`, `upper` and, where the data
+            cannot tell it from others, `confounded_with`.
+        outputs: The expression of each response column, or None if the decoder is a network.
+        responses: The symbol of each entry of `outputs`.
     """
 
     order: int
@@ -52,157 +58,180 @@ class Equations:
     rows: list[dict[Expr, float]]
     names: dict[str, str]
     intervals: list[dict[Expr, TermInterval]] | None = None
+    delays: dict[str, float] = field(default_factory=dict)
+    functions: dict[str, Spline] = field(default_factory=dict)
+    parameters: dict[str, dict[str, Any]] = field(default_factory=dict)
+    outputs: dict[str, Expr] | None = None
+    responses: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, equation: Equation, input_names: Sequence[str], uncertainty: Uncertainty | None = None) -> "Equations":
+        """The differential equations alone, with the intervals of `uncertainty` if that is given."""
         inputs = symbols_for(input_names)
-        variables = dict(zip(equation.variables, map(Symbol, [*equation.states, *inputs]), strict=True))
+        labels = equation.names or [""] * equation.dimension
+        states = state_symbols(labels, inputs)
+        pairs = zip([*states, *inputs], [*labels, *input_names], strict=True)
+        empty = cls(
+            equation.order,
+            states,
+            inputs,
+            [{} for _ in states],
+            {symbol: name for symbol, name in pairs if name and symbol != name},
+            delays=dict(zip(inputs, map(float, equation.delays or [0] * len(inputs)), strict=True)),
+            parameters={name: _plain(found) for name, found in equation.constants.items()},
+        )
+        variables = dict(zip(equation.variables, map(Symbol, empty.variables), strict=True))
+        calls, functions = empty._with_functions(equation.functions)
         coefficients, mask = equation.coefficients.numpy(force=True), equation.mask.numpy(force=True)
-        rows: list[dict[Expr, float]] = [{} for _ in range(equation.dimension)]
-        places = []
+        rows, places = empty.rows, []
         for text, values, active in zip(equation.terms, coefficients, mask, strict=True):
+            term = expression(text, variables, calls) if active.any() else None
             for index in active.nonzero()[0]:
-                term = expression(text, variables)
                 rows[index][term] = rows[index].get(term, 0.0) + float(values[index])
                 places.append((index, term))
-        names = {symbol: name for symbol, name in zip(inputs, input_names, strict=True) if symbol != name}
         intervals: list[dict[Expr, TermInterval]] | None = None
         if uncertainty is not None:
             intervals, found = [{} for _ in rows], (uncertainty.margins.tolist(), uncertainty.inclusion.tolist())
             for (index, term), margin, inclusion in zip(places, *found, strict=True):
                 intervals[index][term] = TermInterval(rows[index][term] - margin, rows[index][term] + margin, inclusion)
-        return cls(equation.order, equation.states[: equation.dimension], inputs, rows, names, intervals)
+        return replace(empty, intervals=intervals, functions=_called(functions, [term for _, term in places]))
+
+    @classmethod
+    def of_model(cls, model: "Model", intervals: bool = False) -> "Equations":
+        """The differential equations, and the output equation if the decoder has one."""
+        equations = cls.of(model.equation, model.signals.input_names, model.uncertainty if intervals else None)
+        if (texts := output_expressions(model)) is None:
+            return equations
+        columns = list(model.signals.response_names) or [f"x{index + 1}" for index in range(len(texts))]
+        variables = dict(zip(model.equation.variables, map(Symbol, equations.variables), strict=True))
+        calls, functions = equations._with_functions(getattr(model.decoder, "splines", {}))
+        outputs = {column: expression(text, variables, calls) for column, text in zip(columns, texts, strict=True)}
+        measured = dict(zip(model.equation.names, equations.states, strict=False))
+        taken = {*equations._meanings, *equations.inputs, *functions}
+        others = iter(symbols_for([column for column in columns if column not in measured], "x", taken))
+        responses = [measured.get(column) or next(others) for column in columns]
+        names = {symbol: column for symbol, column in zip(responses, columns, strict=True) if symbol != column}
+        functions, names = equations.functions | _called(functions, list(outputs.values())), equations.names | names
+        return replace(equations, outputs=outputs, responses=responses, functions=functions, names=names)
 
     @property
     def variables(self) -> list[str]:
         """The coordinates, their rates at second order, and the inputs."""
-        return [prefix + state for prefix in ("", "d")[: self.order] for state in self.states] + self.inputs
+        return [*self.states, *(self.derivatives(1) if self.order == 2 else ()), *self.inputs]
+
+    @property
+    def active_terms(self) -> int:
+        """The entries of `rows`. A fitted function is one term wherever it stands, however many constants it has."""
+        return sum(map(len, self.rows))
+
+    def derivatives(self, order: int) -> list[str]:
+        """The symbols of the coordinates' first or second derivatives, such as `dz1` or `ddangle`."""
+        return [symbol for symbol, (_, derivative) in self._meanings.items() if derivative == order]
+
+    def meaning(self, symbol: str) -> tuple[str, int]:
+        """The user's name for what a symbol stands for, and how often that is differentiated."""
+        state, derivative = self._meanings.get(symbol, (symbol, 0))
+        return self.names.get(state, state), derivative
+
+    def delayed(self, term: Expr) -> Expr:
+        """A key of `rows`, with `u(t - 25)` in place of an input `u` whose dead time is 25."""
+        late = {name: int(delay) if delay == int(delay) else delay for name, delay in self.delays.items() if delay}
+        return term.xreplace({Symbol(name): sympy.Function(name)(Symbol("t") - late[name]) for name in late})
+
+    def text(self, full: bool = False) -> str:
+        """Plain text. Unless `full`, many uncoupled modes are a table, and a long output equation is left out."""
+        return printing.text(self, full)
 
     def __repr__(self) -> str:
-        lines = [
-            state + "'" * self.order + " = " + _sum([(value, _text(value, term)) for term, value in row.items()])
-            for state, row in zip(self.states, self.rows, strict=True)
-        ]
-        lines += [f"# {symbol} is the column {name!r}" for symbol, name in self.names.items()]
-        return "\n".join(lines + (["", *self._table_lines()] if self.intervals else []))
+        return self.text()
 
     def table(self) -> list[tuple[str, ...]]:
         """The intervals as text: a row of headings, and a row for each term."""
         cells: list[tuple[str, ...]] = [("equation", "term", "coefficient", f"{100 * LEVEL:g} % margin", "inclusion")]
         for state, row, intervals in zip(self.states, self.rows, self.intervals or [], strict=False):
             for term, (lower, upper, inclusion) in intervals.items():
-                name = sympy.sstr(_rounded(term, _TEXT_DIGITS), full_prec=False)
-                numbers = f"{row[term]:.{_TEXT_DIGITS}g}", f"+/- {(upper - lower) / 2:.2g}", f"{inclusion:.2f}"
-                cells.append((state + "'" * self.order, name, *numbers))
+                numbers = f"{row[term]:.{TEXT_DIGITS}g}", f"+/- {(upper - lower) / 2:.2g}", f"{inclusion:.2f}"
+                cells.append((state + "'" * self.order, written(self.delayed(term)), *numbers))
         return cells
 
     def latex(self, digits: int = 4) -> str:
         """An `aligned` environment for math mode, with `digits` significant digits."""
-        return "\\begin{aligned}\n" + " \\\\\n".join(self._latex_lines(digits)) + "\n\\end{aligned}"
+        return printing.latex(self, digits)
 
     def latex_term(self, term: Expr, digits: int = 4) -> str:
         """One key of `rows`, for math mode."""
-        names = {symbol: self._latex_symbol(symbol.name) for symbol in term.free_symbols}
-        text = sympy.latex(_rounded(term, digits), symbol_names=names, mul_symbol=r"\,")
-        return rf"\left({text}\right)" if term.is_Add or text.startswith("-") else text
+        return printing.latex_term(self, term, digits)
 
     def sympy(self) -> list[Eq]:
-        """`Eq(dz1, ...)`, or `Eq(ddz1, ...)` at second order, for each coordinate. Symbols have no assumptions."""
+        """`Eq(dz1, ...)`, or `Eq(ddz1, ...)` at second order, for each coordinate. Symbols have no assumptions.
+
+        A fitted function is an undefined `Function`, and so is an input with a dead time, as in `u(t - 25)`.
+        """
         return [
             Eq(
-                Symbol("d" * self.order + state),
-                sympy.Add(*(sympy.Float(value, 17) * term for term, value in row.items())),
+                Symbol(left),
+                sympy.Add(*(sympy.Float(value, 17) * self.delayed(term) for term, value in row.items())),
                 evaluate=False,
             )
-            for state, row in zip(self.states, self.rows, strict=True)
+            for left, row in zip(self.derivatives(self.order), self.rows, strict=True)
         ]
 
     def json(self) -> dict[str, Any]:
         """Data for `json.dumps`, with one mapping of term to coefficient for each coordinate."""
-        equations = [{sympy.sstr(term, full_prec=False): value for term, value in row.items()} for row in self.rows]
-        data = {"order": self.order, "states": list(self.states), "inputs": list(self.inputs), "equations": equations}
+        equations = [{written(term, None): value for term, value in row.items()} for row in self.rows]
+        data: dict[str, Any] = {"order": self.order, "states": list(self.states), "inputs": list(self.inputs)}
+        data["equations"] = equations
+        data["outputs"] = self.outputs and {column: written(one, None) for column, one in self.outputs.items()}
+        data |= {"delays": dict(self.delays), "active_terms": self.active_terms}
         if self.intervals:
             data["level"] = LEVEL
             data["intervals"] = [
                 {name: interval._asdict() for name, interval in zip(names, row.values(), strict=True)}
                 for names, row in zip(equations, self.intervals, strict=True)
             ]
-        return data | ({"names": dict(self.names)} if self.names else {})
+        optional = {
+            "rates": self.derivatives(1) if self.order == 2 else [],
+            "functions": {name: _described(spline) for name, spline in self.functions.items()},
+            "parameters": {name: dict(found) for name, found in self.parameters.items()},
+            "names": {symbol: name for symbol, name in self.names.items() if symbol in self.variables},
+        }
+        return data | {key: value for key, value in optional.items() if value}
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
 
-    def _table_lines(self) -> list[str]:
-        cells = self.table()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return ["  ".join(map("{:{}{}}".format, row, "<<>>>", widths)) for row in cells]
+    @cached_property
+    def _meanings(self) -> dict[str, tuple[str, int]]:
+        meanings = {state: (state, 0) for state in self.states}
+        for derivative in (1, 2):
+            for state in self.states:
+                meanings[unused("d" * derivative + state, {*meanings, *self.inputs})] = (state, derivative)
+        return meanings
 
-    def _latex_lines(self, digits: int) -> list[str]:
-        lines = []
-        for state, row in zip(self.states, self.rows, strict=True):
-            parts = [
-                (value, _latex_number(value, digits) + (rf"\,{self.latex_term(term, digits)}" if term != 1 else ""))
-                for term, value in row.items()
-            ]
-            lines.append(f"{self._latex_symbol('d' * self.order + state)} &= {_sum(parts)}")
-        return lines
-
-    def _latex_symbol(self, symbol: str) -> str:
-        if state := _STATE.fullmatch(symbol):
-            rates, letter, number = state.groups()
-            return (rf"\{rates}ot{{{letter}}}" if rates else letter) + f"_{{{number}}}"
-        if numbered := re.fullmatch(r"([A-Za-z])_?([0-9]*)", name := self.names.get(symbol, symbol)):
-            return numbered[1] + (f"_{{{numbered[2]}}}" if numbered[2] else "")
-        return r"\mathrm{" + "".join(_LATEX.get(sign, sign if sign.isprintable() else "\\ ") for sign in name) + "}"
+    def _with_functions(self, splines: Mapping[str, Spline]) -> tuple[dict[str, str], dict[str, Spline]]:
+        """The name by which each of `splines` is printed, and all functions by those names."""
+        calls, functions = {}, dict(self.functions)
+        for name, spline in splines.items():
+            taken = {*self._meanings, *self.inputs, *(other for other in functions if functions[other] != spline)}
+            calls[name] = unused(name, taken)
+            functions[calls[name]] = spline
+        return calls, functions
 
 
-def symbols_for(names: Sequence[str]) -> list[str]:
-    """Distinct symbols that SymPy reads as such: `force (N)` becomes `force_N`, and `gamma` becomes `u_gamma`."""
-
-    def is_safe(name: str) -> bool:
-        plain = name.isidentifier() and name == unicodedata.normalize("NFKC", name) and re.fullmatch(r"\w+", name)
-        return bool(plain) and name not in _RESERVED and not _STATE.fullmatch(name)
-
-    symbols: list[str] = []
-    for index, name in enumerate(names):
-        symbol = name
-        if not is_safe(name) or name in symbols:
-            words = "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name)))
-            symbol = next(one for one in (words, words and f"u_{words}", f"u{index + 1}") if is_safe(one))
-            while symbol in names or symbol in symbols:
-                symbol += "_"
-        symbols.append(symbol)
-    return symbols
+def _called(functions: dict[str, Spline], terms: Sequence[Expr]) -> dict[str, Spline]:
+    called = {type(call).__name__ for term in set(terms) for call in term.atoms(AppliedUndef)} if functions else set()
+    return {name: spline for name, spline in functions.items() if name in called}
 
 
-def expression(text: str, variables: Mapping[str, Expr]) -> Expr:
-    """A term in SymPy, or a symbol named `text` if it is no expression in `variables`."""
-    try:
-        return translate(
-            text,
-            variables,
-            lambda value: sympy.Integer(value) if isinstance(value, int) else sympy.Float(value),
-            lambda name, argument: (sympy.Abs if name == "abs" else getattr(sympy, name))(argument),
-        )
-    except FlareError:
-        return Symbol(text)
+def _described(spline: Spline) -> dict[str, Any]:
+    """`scipy.interpolate.BSpline(knots, coefficients, degree)` is the function from `low` to `high`."""
+    size = len(spline.coefficients)
+    knots = spline.low + spline.spacing * np.arange(-3, size + 1)
+    limits = {"constants": size, "low": spline.low, "high": spline.high}
+    return limits | {"degree": 3, "knots": knots.tolist(), "coefficients": list(spline.coefficients)}
 
 
-def _rounded(term: Expr, digits: int) -> Expr:
-    return term.xreplace({number: sympy.Float(f"{float(number):.{digits}g}") for number in term.atoms(sympy.Float)})
-
-
-def _text(value: float, term: Expr) -> str:
-    number, text = f"{abs(value):.{_TEXT_DIGITS}g}", sympy.sstr(_rounded(term, _TEXT_DIGITS), full_prec=False)
-    return number if term == 1 else f"{number}*({text})" if term.is_Add or text.startswith("-") else f"{number}*{text}"
-
-
-def _latex_number(value: float, digits: int) -> str:
-    mantissa, _, exponent = f"{abs(value):.{digits}g}".partition("e")
-    return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa
-
-
-def _sum(parts: list[tuple[float, str]]) -> str:
-    """Unsigned texts, joined by the signs of their values."""
-    text = " ".join(f"{'-' if value < 0 else '+'} {part}" for value, part in parts)
-    return ("-" + text[2:] if text.startswith("-") else text[2:]) or "0"
+def _plain(found: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored constant as strict JSON, which has no infinity."""
+    ends = {end: found.get(end) for end in ("lower", "upper")}
+    return dict(found) | {end: one if one is not None and math.isfinite(one) else None for end, one in ends.items()}
