@@ -22,6 +22,7 @@ GROUPS = {
     "library": "flare.libraries",
     "estimator": "flare.estimators",
     "phase": "flare.phases",
+    "family": "flare.families",
     "baseline": "flare.baselines",
 }
 
@@ -36,6 +37,12 @@ _BUILT_IN = {
         "kernel": "flare.networks.kernel:KernelDecoder",
         "mlp": "flare.networks.mlp:MlpDecoder",
         "conv": "flare.networks.conv:ConvDecoder",
+        "expression": "flare.networks.expression:ExpressionDecoder",
+    },
+    "family": {
+        "linear": "flare.identify.families.linear:LinearModal",
+        "reference": "flare.baselines.family:ArxReference",
+        "sparse": "flare.identify.families.sparse:SparseLatent",
     },
     "library": {"polynomial": "flare.dynamics.library:Polynomial"},
     "estimator": {

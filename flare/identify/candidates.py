@@ -10,18 +10,18 @@ import torch
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation
 from flare.dynamics.library import Library
-from flare.identify.coordinates import sparsest
-from flare.identify.modal import Modal, Modes
 from flare.identify.priors import Priors
-from flare.identify.pruning import Parsimony, overprune, prune
 from flare.identify.readout import Blueprint, Budget, forecast_error, read_out
-from flare.identify.realisation import realise
 from flare.identify.regression import independent
 from flare.identify.segments import Segments, Series, rows, thinned
-from flare.identify.shooting import Effort, Fit, Shooting, lengthen
 from flare.identify.simulation import features, rates, settle_substeps
-from flare.identify.starts import Chart, charts, first_fit, smoothed
-from flare.identify.subspace import Subspace
+from flare.identify.solvers.coordinates import sparsest
+from flare.identify.solvers.modal import Modal, Modes
+from flare.identify.solvers.pruning import Parsimony, overprune, prune
+from flare.identify.solvers.realisation import realise
+from flare.identify.solvers.shooting import Effort, Estimate, Shooting, lengthen
+from flare.identify.solvers.starts import Chart, charts, first_fit, smoothed
+from flare.identify.solvers.subspace import Subspace
 from flare.model.model import Model
 
 # The paper's window. A longer one is used only where it pays.
@@ -36,7 +36,7 @@ class Candidate:
     """A fit with its model and the model's validation error. `modes` and `memory` describe a fit in modal form."""
 
     start: str
-    fit: Fit
+    fit: Estimate
     model: Model
     error: float
     modes: Modes | None = None
@@ -93,16 +93,18 @@ class Workshop:
         plain = Equation(library, dimension, order, self.inputs, self.dt)
         return Equation(library, dimension, order, self.inputs, self.dt, self.priors.additions(plain.terms, extras))
 
-    def judged(self, start: str, fit: Fit, window: int, past_inputs: bool, final: bool = False) -> Candidate | None:
+    def judged(
+        self, start: str, fit: Estimate, window: int, past_inputs: bool, final: bool = False
+    ) -> Candidate | None:
         """The candidate of `fit`, or None if it did not hold."""
         if not np.isfinite(fit.error) or fit.simulation.bounded.mean() < 0.5:
             return None
         size, samples = (2048, 20_000) if final else (self.features(fit.equation.dimension), 6000)
         window, budget = min(window, fit.segments.length // 2), Budget(size, samples, self.exact)
-        model = read_out(self.blueprint, fit, window, past_inputs and self.inputs > 0, budget, linear=start == _MODAL)
+        model = read_out(self.blueprint, fit, window, past_inputs, budget._replace(linear_decoder=start == _MODAL))
         return Candidate(start, fit, model, forecast_error(model, self.validation, self.history))
 
-    def rejudged(self, candidate: Candidate, fit: Fit, final: bool = False) -> Candidate | None:
+    def rejudged(self, candidate: Candidate, fit: Estimate, final: bool = False) -> Candidate | None:
         return self.judged(candidate.start, fit, candidate.model.window, candidate.model.past_inputs, final)
 
     def geometric(self, equation: Equation, hopeless: float) -> Candidate | None:
@@ -146,20 +148,22 @@ class Workshop:
         iterations *= 4 if len(modes.paired) <= 12 else 1
         solution = problem.solve(modes, iterations, tolerance, self.exact)
         equation, starts = realise(problem, solution, self.dt, interpolation)
-        fit = Fit(equation, segments, starts, feedthrough and self.inputs > 0, float(np.sqrt(solution.loss)))
+        fit = Estimate(equation, segments, starts, feedthrough and self.inputs > 0, float(np.sqrt(solution.loss)))
         allowed = 0.3 * self.exact if final else 0.03 * fit.error
         settle_substeps(fit.equation, fit.starts, fit.pieces[:, :300], allowed, most=64)
         window, past_inputs = (like.window, like.past_inputs) if like else (self.long_window, feedthrough)
         found = self.judged(_MODAL, fit, window, past_inputs, final)
         return found and replace(found, modes=solution.modes, memory=memory)
 
-    def restarted(self, model: Model, segments: Segments) -> Fit:
+    def restarted(self, model: Model, segments: Segments) -> Estimate:
         """The fit of a model's equation to other segments, from the states that its encoder gives."""
         y, u = (torch.from_numpy(part[:, : model.window]) for part in (segments.y, segments.u))
         with torch.no_grad():
             starts = model.states(y, u)[:, 0].numpy()
         later = replace(segments, y=segments.y[:, model.window - 1 :], u=segments.u[:, model.window - 1 :])
-        return Fit(deepcopy(model.equation), later, starts, model.feedthrough, lead=segments.first(model.window - 1))
+        return Estimate(
+            deepcopy(model.equation), later, starts, model.feedthrough, lead=segments.first(model.window - 1)
+        )
 
     def extended(self, candidate: Candidate, equation: Equation, hopeless: float) -> Candidate | None:
         """Start from a candidate with fewer terms, the new ones at zero."""
@@ -251,5 +255,5 @@ class Workshop:
         return found and replace(found, trade_off=trade_off)
 
 
-def _trade_off(path: list[Fit]) -> tuple[tuple[int, float], ...]:
+def _trade_off(path: list[Estimate]) -> tuple[tuple[int, float], ...]:
     return tuple((fit.equation.active_terms, fit.error) for fit in path)

@@ -6,20 +6,20 @@ import numpy as np
 
 from flare.identify.regression import least_squares
 from flare.identify.segments import rows, thinned
-from flare.identify.shooting import Fit
 from flare.identify.simulation import Simulation, active_values, features
+from flare.identify.solvers.shooting import Estimate
 
 # An input with less than this share of its spread unexplained counts as dependent.
 _DEPENDENT = 0.003
 
 
-def cautions(fit: Fit, input_names: Sequence[str]) -> list[str]:
+def cautions(fit: Estimate, input_names: Sequence[str]) -> list[str]:
     """Sentences on inputs whose effect the data cannot show, and on growth without input."""
     fit = fit.only(fit.simulation.bounded)
     return [*_dependent_inputs(fit, input_names), *_instability(fit)]
 
 
-def _dependent_inputs(fit: Fit, names: Sequence[str]) -> list[str]:
+def _dependent_inputs(fit: Estimate, names: Sequence[str]) -> list[str]:
     equation, some = fit.equation, thinned(len(rows(fit.segments.u)), 4000)
     states, u = rows(fit.simulation.path)[some], rows(fit.segments.u)[some]
     unforced = [
@@ -52,7 +52,7 @@ def _dependent_inputs(fit: Fit, names: Sequence[str]) -> list[str]:
     return found
 
 
-def _instability(fit: Fit) -> list[str]:
+def _instability(fit: Estimate) -> list[str]:
     """Run on with the input at zero or, where zero is outside its range, at its mean."""
     u, steps = rows(fit.segments.u), max(2000, 4 * fit.segments.length)
     pieces = np.zeros((min(8, len(fit.starts)), steps, 4, u.shape[1]))

@@ -2,18 +2,23 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
 from flare.data.signals import Signals
+from flare.dynamics.equation import Equation
 from flare.identify.regression import ridge, smooth_map
 from flare.identify.segments import Segments, rows, thinned
-from flare.identify.shooting import Fit
+from flare.identify.solvers.shooting import Estimate
 from flare.model.model import Model
 from flare.model.scaling import Scaling
+from flare.networks.base import Decoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
+
+if TYPE_CHECKING:
+    from flare.identify.problem import IdentificationProblem
 
 
 @dataclass(frozen=True)
@@ -32,37 +37,72 @@ class Budget(NamedTuple):
     features: int
     samples: int
     exact: float
+    linear_decoder: bool = False
 
 
-def read_out(blueprint: Blueprint, fit: Fit, window: int, past_inputs: bool, budget: Budget, linear: bool) -> Model:
-    """A model of `fit`. With `linear`, the decoder is linear."""
-    encoder, equation, decoder = deepcopy((blueprint.encoder, fit.equation, blueprint.decoder))
-    model = Model(
-        blueprint.signals, blueprint.scaling, encoder, equation, decoder, window, past_inputs, fit.feedthrough
-    )
-    kept = fit.simulation.bounded
-    states, data = fit.simulation.path[kept], fit.segments[kept]
-    spread = states.std((0, 1)) + 1e-300
+def model_of(
+    problem: "IdentificationProblem",
+    equation: Equation,
+    states: np.ndarray,
+    segments: Segments,
+    window: int,
+    past_inputs: bool = False,
+    feedthrough: bool = False,
+    decoder: Decoder | None = None,
+    budget: Budget | None = None,
+    lead: Segments | None = None,
+) -> Model:
+    """The whole model around an equation, with networks that are fitted by regression on its trajectories.
+
+    Args:
+        problem: Gives the scaling and the unbuilt networks.
+        equation: It is copied.
+        states: (segments, length, n), the equation's state along `segments`.
+        segments: The data that those states explain.
+        window: The samples from which the encoder estimates a state.
+        past_inputs: Whether the encoder sees the inputs over its window.
+        feedthrough: Whether the decoder sees the present input.
+        decoder: An unbuilt decoder that needs no fitting, such as an `ExpressionDecoder`. By default one is fitted.
+        budget: The size of the networks. By default that of a quick fit.
+        lead: The samples just before `segments`, fewer than a window.
+    """
+    budget, spread = budget or Budget(128, 6000, problem.rtol), states.std((0, 1)) + 1e-300
+    encoder, equation, outputs = deepcopy((problem.encoder, equation, decoder or problem.decoder))
+    past_inputs, scaling = past_inputs and bool(problem.signals.input_names), problem.scaling
+    model = Model(problem.signals, scaling, encoder, equation, outputs, window, past_inputs, feedthrough)
     model.state_scale = torch.from_numpy(spread)
     model.state_range = torch.from_numpy(np.array([states.min((0, 1)), states.max((0, 1))]))
-    inputs = blueprint.scaling.inputs(torch.from_numpy(data.u)).double().numpy()
     with torch.no_grad():
         # Recordings that start at rest begin unlike the rest, and forecasts start there, so those windows count too.
-        lead = fit.lead[data.index] if fit.lead and fit.lead.length < window else data.first(0)
-        y, u = np.concatenate([lead.y, data.y], axis=1), np.concatenate([lead.u, data.u], axis=1)
-        u = blueprint.scaling.inputs(torch.from_numpy(u)).double().numpy()
+        lead = lead or segments.first(0)
+        y, u = np.concatenate([lead.y, segments.y], axis=1), np.concatenate([lead.u, segments.u], axis=1)
+        u = scaling.inputs(torch.from_numpy(u)).double().numpy()
         _fit_encoder(encoder, y, u[..., : None if past_inputs else 0], states / spread, budget)
-        z, seen = states[..., : equation.dimension], inputs[..., : None if fit.feedthrough else 0]
-        some = thinned(len(rows(z)), budget.samples)
-        z, seen, y = (rows(part)[some] for part in (z, seen, data.y))
-        budget = budget._replace(features=0) if linear else budget
-        _fit_decoder(decoder, z, seen, y, data.weight[some // data.length], budget)
+        if decoder is None:
+            assert isinstance(outputs, KernelDecoder)
+            z, seen = states[..., : equation.dimension], u[:, lead.length :, : None if feedthrough else 0]
+            some = thinned(len(rows(z)), budget.samples)
+            z, seen, y = (rows(part)[some] for part in (z, seen, segments.y))
+            _fit_decoder(outputs, z, seen, y, segments.weight[some // segments.length], budget)
     return model.eval()
+
+
+def read_out(
+    problem: "IdentificationProblem", fit: Estimate, window: int, past_inputs: bool, budget: Budget
+) -> Model | None:
+    """`model_of` for an estimate, or None if most of its segments blow up."""
+    kept = fit.simulation.bounded
+    if not np.isfinite(fit.error) or kept.mean() < 0.5:
+        return None
+    window, data = min(window, max(1, fit.segments.length // 2)), fit.segments[kept]
+    lead = fit.lead[data.index] if fit.lead and fit.lead.length < window else None
+    path = fit.simulation.path[kept]
+    return model_of(problem, fit.equation, path, data, window, past_inputs, fit.feedthrough, None, budget, lead)
 
 
 def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, budget: Budget) -> None:
     """`y` and `u` end where `states` do, and may begin earlier."""
-    d, window, (size, samples, exact) = encoder.weights.shape[1], encoder.window, budget
+    d, window, (size, samples, exact, _) = encoder.weights.shape[1], encoder.window, budget
     lead, some = y.shape[1] - states.shape[1], thinned(len(rows(states)), samples)
     points, z = rows(y[:, lead:, : encoder.curved])[some], rows(states)[some, :d]
     smooth = smooth_map(points, z, min(size, encoder.centres), exact / 30, embedded=True)
@@ -85,7 +125,8 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
 def _fit_decoder(
     decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, budget: Budget
 ) -> None:
-    basis, weights, direct, _ = smooth_map(z, y, min(budget.features, decoder.centres), budget.exact, u, weight=weight)
+    size = 0 if budget.linear_decoder else min(budget.features, decoder.centres)
+    basis, weights, direct, _ = smooth_map(z, y, size, budget.exact, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
 

@@ -1,6 +1,6 @@
 """Stretches of scaled recordings, all of one length."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -13,13 +13,14 @@ Series = list[tuple[np.ndarray, np.ndarray]]
 
 
 def scaled(data: Trajectories, scaling: Scaling, samples: int) -> Series:
-    """The scaled responses and the inputs of about `samples` samples of `data`."""
+    """The scaled responses and the inputs of about `samples` samples of `data`: whole recordings, if they fit."""
+    longest = samples if sum(data.lengths) <= samples else samples // 6
     return [
         (
             np.concatenate([scaling(torch.tensor(x[at : at + 500].copy())).numpy() for at in range(0, len(x), 500)]),
             np.array(u, dtype=np.float64),
         )
-        for _, u, x, _ in excerpts(data, samples, longest=samples // 6)
+        for _, u, x, _ in excerpts(data, samples, longest)
     ]
 
 
@@ -28,13 +29,16 @@ class Segments:
     """Scaled responses `y` (segments, length, modes) and inputs `u` (segments, length, inputs).
 
     `weight` (segments,) is about one over the size of a segment's recording, as errors are relative to that.
-    `index` is its place among the segments as they were cut.
+    `index` is its place among the segments as they were cut. `places` (segments, 2) holds the recording of `source`
+    that it came from, and its first sample there.
     """
 
     y: np.ndarray
     u: np.ndarray
     weight: np.ndarray
     index: np.ndarray
+    places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
+    source: Series | None = field(default=None, repr=False)
 
     @classmethod
     def cut(cls, series: Series, length: int, count: int) -> "Segments":
@@ -49,16 +53,25 @@ class Segments:
         ]
         if len(places) > count:
             places = [places[at] for at in np.sort(np.random.default_rng(0).choice(len(places), count, replace=False))]
+        return cls.at(series, np.array(places), length)
+
+    @classmethod
+    def at(cls, series: Series, places: np.ndarray, length: int, index: np.ndarray | None = None) -> "Segments":
+        """The segments that begin at `places` (segments, 2): each a recording and a sample."""
         y, u = (np.array([series[i][part][at : at + length] for i, at in places], np.float64) for part in (0, 1))
         sizes = np.array([np.sqrt(y.var(0).sum()) for y, _ in series], np.float64)
         weight = 1 / np.maximum(sizes / (sizes.mean() + 1e-300), 0.2)
-        return cls(y, u, weight[[index for index, _ in places]], np.arange(len(y)))
+        return cls(y, u, weight[places[:, 0]], np.arange(len(y)) if index is None else index, places, series)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, kept: np.ndarray) -> "Segments":
-        return Segments(self.y[kept], self.u[kept], self.weight[kept], self.index[kept])
+        places = self.places[kept] if self.source else self.places
+        return Segments(self.y[kept], self.u[kept], self.weight[kept], self.index[kept], places, self.source)
+
+    def after(self, samples: int) -> "Segments":
+        return replace(self, y=self.y[:, samples:], u=self.u[:, samples:], places=self.places + np.array([0, samples]))
 
     def first(self, length: int) -> "Segments":
         return replace(self, y=self.y[:, :length], u=self.u[:, :length])

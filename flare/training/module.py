@@ -1,6 +1,6 @@
 """The LightningModule: the settings of a fit, and what its phases share."""
 
-from typing import Any
+from typing import Any, Literal
 
 from flare import registry
 from flare.data.signals import Signals
@@ -36,6 +36,11 @@ class FlareModule(Sequence):
         forbidden_terms: Terms that are never used, in the same form.
         solver: `fused`, or a method of torchdiffeq such as `rk4` or `dopri5`.
         phases: The stages of the fit. By default pretrain, dimension, structure, transfer, formal, post and calibrate.
+        time_limit: The seconds after which the whole fit should end, with the best model so far. Null sets no limit.
+        workers: The candidates that are fitted side by side. Null takes the cores that the process may use, and 0
+            fits them in this process, as for a debugger.
+        equation: Your own equation, whose constants are to be fitted: its text, or the path of its file.
+        weighting: How channels count in the error: `channel` alike, `field` by their size, or `auto`.
 
     Attributes:
         model: The present model. A phase's `start` may replace it.
@@ -46,6 +51,7 @@ class FlareModule(Sequence):
         scratch: Tensors and plain data that the present phase needs in its epochs.
         kept: Other models that phases need, by name. They are checkpointed and never trained.
         best: The best model so far, with its validation error in %.
+        deadline: The `time.monotonic()` at which the fit should end, or None.
         seed: The seed of the fit.
     """
 
@@ -63,9 +69,21 @@ class FlareModule(Sequence):
         forbidden_terms: list[str] | dict[str, list[str]] | None = None,
         solver: str = "fused",
         phases: list[Phase] | None = None,
+        time_limit: float | None = None,
+        workers: int | None = None,
+        equation: str | None = None,
+        weighting: Literal["auto", "channel", "field"] = "auto",
     ) -> None:
         super().__init__()
         _check(dimension, order, history, solver)
+        if time_limit is not None and not time_limit > 0:
+            raise FlareError(
+                f"The time limit must be a positive number of seconds, or null for none, not {time_limit}."
+            )
+        if workers is not None and workers < 0:
+            raise FlareError(f"The number of workers must be 0 or more, or null for all cores, not {workers}.")
+        self.time_limit, self.workers, self.equation, self.weighting = time_limit, workers, equation, weighting
+        self.deadline: float | None = None
         # A plain dictionary keeps these unbuilt networks out of the module's parameters.
         self._networks = {
             "encoder": encoder or registry.resolve("encoder", "kernel")(),
@@ -129,10 +147,10 @@ class FlareModule(Sequence):
         """Whether a phase of this name is still to come."""
         return any(phase.name == name for phase in self.phases[self.position.phase + 1 :])
 
-    def status(self, text: str) -> None:
+    def status(self, text: str, **progress: float) -> None:
         """Show what the present phase is doing, beside its progress bar."""
         if isinstance(bar := self.trainer.progress_bar_callback, PhaseProgress):
-            bar.status(text)
+            bar.status(text, **progress)
 
     def say(self, message: str) -> None:
         """Print text on standard error."""

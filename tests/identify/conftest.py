@@ -6,11 +6,11 @@ import flare
 from flare.data.signals import Signals
 from flare.identify.candidates import Workshop
 from flare.identify.priors import Priors
-from flare.identify.pruning import Parsimony
 from flare.identify.readout import Blueprint
 from flare.identify.screening import Space
 from flare.identify.search import Search
 from flare.identify.segments import scaled
+from flare.identify.solvers.pruning import Parsimony
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 

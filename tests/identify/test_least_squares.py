@@ -10,13 +10,13 @@ from scipy import signal
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Polynomial
-from flare.identify.modal import Modal, Modes
-from flare.identify.realisation import realise
 from flare.identify.regression import independent, ridge, smooth_map
 from flare.identify.segments import Segments
-from flare.identify.shooting import Fit, Shooting
 from flare.identify.simulation import active_values, as_matrix
-from flare.identify.starts import Chart, first_fit
+from flare.identify.solvers.modal import Modal, Modes
+from flare.identify.solvers.realisation import realise
+from flare.identify.solvers.shooting import Estimate, Shooting
+from flare.identify.solvers.starts import Chart, first_fit
 
 
 def test_shooting_gradient_is_that_of_the_error_with_the_decoder_solved(simulate, workshop_of):
@@ -70,7 +70,7 @@ def test_the_real_equation_moves_as_the_modes_do(resonance, memory):
     solution = problem.solve(guess, 0, 0.0, 1e-4)
     equation, starts = realise(problem, solution, dt=0.01, interpolation="linear")
     equation.substeps = 8
-    path = Fit(equation, segments, starts).simulation.path.reshape(-1, equation.dimension)
+    path = Estimate(equation, segments, starts).simulation.path.reshape(-1, equation.dimension)
     wanted = solution.modes.real(solution.z, 1).transpose(0, 2, 1).reshape(len(path), -1)
     affine = np.column_stack([path[:, :3], np.ones(len(path))])
     assert affine @ np.linalg.lstsq(affine, wanted)[0] == pytest.approx(wanted, abs=0.03 if memory else 1e-4)

@@ -11,11 +11,11 @@ from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.identify.candidates import Workshop
 from flare.identify.cautions import cautions
-from flare.identify.pruning import Parsimony
 from flare.identify.readout import Blueprint
 from flare.identify.screening import Space
 from flare.identify.search import Search
 from flare.identify.segments import scaled
+from flare.identify.solvers.pruning import Parsimony
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training.phase import Phase
 

@@ -15,14 +15,14 @@ from torch import Tensor
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import input_pieces
-from flare.identify.marquardt import Normal, minimise
 from flare.identify.regression import smooth_map
 from flare.identify.segments import Segments, rows
 from flare.identify.simulation import Simulation, active_values, as_matrix
+from flare.identify.solvers.marquardt import Normal, minimise
 
 
 @dataclass(frozen=True)
-class Fit:
+class Estimate:
     """An equation with the states `starts` (segments, n) from which it follows `segments`.
 
     `lead` holds the samples just before the segments as they were cut, if an encoder needed those for the starts.
@@ -43,10 +43,10 @@ class Fit:
     def simulation(self) -> Simulation:
         return Simulation(self.equation, active_values(self.equation), self.starts, self.pieces)
 
-    def only(self, kept: np.ndarray) -> "Fit":
+    def only(self, kept: np.ndarray) -> "Estimate":
         return self if kept.all() else replace(self, segments=self.segments[kept], starts=self.starts[kept])
 
-    def with_coefficients(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | None = None) -> "Fit":
+    def with_coefficients(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | None = None) -> "Estimate":
         equation = deepcopy(self.equation)
         equation.assign(coefficients, mask)
         return replace(self, equation=equation)
@@ -81,7 +81,7 @@ class _Point(NamedTuple):
 class Shooting:
     """The least-squares problem for the first `length` samples of the segments of a fit, which must stay bounded."""
 
-    def __init__(self, fit: Fit, effort: Effort, length: int | None = None) -> None:
+    def __init__(self, fit: Estimate, effort: Effort, length: int | None = None) -> None:
         self.effort, self.length = effort, length or fit.segments.length
         self.pieces = fit.pieces[:, : self.length - 1]
         self.stride = max(1, round(len(fit.segments) * self.length / effort.samples))
@@ -97,7 +97,7 @@ class Shooting:
         )
         self.basis = smooth_map(z, y, effort.features, effort.exact, self.direct, weight=self.weight[:, 0]).basis
 
-    def solve(self, fit: Fit, iterations: int | None = None, damping: float = 1e-4) -> Fit:
+    def solve(self, fit: Estimate, iterations: int | None = None, damping: float = 1e-4) -> Estimate:
         """The fit at the nearest minimum. Its error is infinite if it blows up from the outset."""
         point = self._point(fit.equation, active_values(fit.equation), fit.starts)
         if point is None:
@@ -114,13 +114,13 @@ class Shooting:
         solved = fit.with_coefficients(as_matrix(fit.equation, point.values))
         return replace(solved, starts=point.starts, error=float(np.sqrt(point.loss)))
 
-    def normal(self, fit: Fit) -> Normal:
+    def normal(self, fit: Estimate) -> Normal:
         """The normal equations, for the relative squared error, in the active coefficients and then the starts."""
         point = self._point(fit.equation, active_values(fit.equation), fit.starts)
         assert point is not None
         return self._linearise(point)
 
-    def segment_errors(self, fit: Fit) -> np.ndarray:
+    def segment_errors(self, fit: Estimate) -> np.ndarray:
         point = self._point(fit.equation, active_values(fit.equation), fit.starts)
         assert point is not None
         return np.sqrt((point.residual**2).reshape(len(fit.starts), -1).mean(1))
@@ -193,7 +193,7 @@ def assemble(blocks: np.ndarray, gradients: np.ndarray, shared: int) -> tuple[np
     return hessian, np.concatenate([gradients[:, :shared].sum(0), gradients[:, shared:].ravel()])
 
 
-def lengthen(fit: Fit, effort: Effort, first: int, hopeless: float = np.inf) -> Fit:
+def lengthen(fit: Estimate, effort: Effort, first: int, hopeless: float = np.inf) -> Estimate:
     """Solve on the `first` samples of the segments, and then on twice as many until they are used in full.
 
     A segment that blows up or goes astray is dropped, since it would pull the rest to a false minimum. If most do,

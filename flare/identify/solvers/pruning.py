@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flare.identify.shooting import Fit, Shooting
 from flare.identify.simulation import active_values, as_matrix
+from flare.identify.solvers.shooting import Estimate, Shooting
 
 _PATIENCE = 3
 
@@ -28,7 +28,7 @@ class Parsimony(NamedTuple):
     def cost(self, error: float, terms: float) -> float:
         return float(np.log(np.hypot(error, self.floor)) + self.weight * np.log(max(terms, 1)))
 
-    def of(self, fit: Fit) -> float:
+    def of(self, fit: Estimate) -> float:
         return self.cost(fit.error, fit.equation.active_terms)
 
 
@@ -39,7 +39,7 @@ class _Removal(NamedTuple):
     error: float
 
 
-def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Removal]:
+def _removals(problem: Shooting, fit: Estimate, protected: np.ndarray) -> list[_Removal]:
     """The cheapest removals, each on top of those before it, with the predicted result."""
     values, (hessian, _, scale) = active_values(fit.equation), problem.normal(fit)
     count, d = len(values), fit.equation.dimension
@@ -72,7 +72,7 @@ def _removals(problem: Shooting, fit: Fit, protected: np.ndarray) -> list[_Remov
     return found
 
 
-def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: float = np.inf) -> Fit:
+def _without(problem: Shooting, fit: Estimate, removals: list[_Removal], hopeless: float = np.inf) -> Estimate:
     kept = np.ones(fit.equation.active_terms)
     kept[[removal.entry for removal in removals]] = 0
     mask = as_matrix(fit.equation, kept) > 0
@@ -83,7 +83,7 @@ def _without(problem: Shooting, fit: Fit, removals: list[_Removal], hopeless: fl
     return problem.solve(guess, 6, damping=1e-6) if guess.error < hopeless else guess
 
 
-def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarray) -> list[Fit]:
+def prune(problem: Shooting, fit: Estimate, parsimony: Parsimony, required: np.ndarray) -> list[Estimate]:
     """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused."""
     path, protected, refusals = [problem.solve(fit)], required.copy(), 0
     while np.isfinite(path[-1].error) and refusals < _PATIENCE:
@@ -105,7 +105,7 @@ def prune(problem: Shooting, fit: Fit, parsimony: Parsimony, required: np.ndarra
     return path
 
 
-def overprune(problem: Shooting, fit: Fit, required: np.ndarray, steps: int = 3) -> list[Fit]:
+def overprune(problem: Shooting, fit: Estimate, required: np.ndarray, steps: int = 3) -> list[Estimate]:
     """A few fits with fewer terms than `fit`, to show what the remaining terms are worth."""
     path = []
     for _ in range(steps):

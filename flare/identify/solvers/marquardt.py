@@ -1,10 +1,20 @@
 """The Levenberg-Marquardt iteration."""
 
+import math
+import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+# The `time.monotonic()` at which every iteration stops with what it has. The search sets it for each trial.
+DEADLINE = ContextVar("deadline", default=math.inf)
+
+
+def out_of_time() -> bool:
+    return time.monotonic() > DEADLINE.get()
 
 
 class Normal(NamedTuple):
@@ -41,6 +51,8 @@ def minimise(
     """Descend until two steps in a row each gain less than `tolerance` of `loss + floor`. `move` may refuse a step."""
     slow = 0
     for _ in range(iterations):
+        if out_of_time():
+            break
         normal = linearise(point)
         if not (np.isfinite(normal.hessian).all() and np.isfinite(normal.gradient).all()):
             break

@@ -5,7 +5,7 @@ import numpy as np
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation
 from flare.dynamics.library import Polynomial
-from flare.identify.modal import Modal, Solution
+from flare.identify.solvers.modal import Modal, Solution
 
 
 def realise(problem: Modal, solution: Solution, dt: float, interpolation: Interpolation) -> tuple[Equation, np.ndarray]:

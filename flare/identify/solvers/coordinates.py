@@ -13,8 +13,8 @@ from scipy.optimize import least_squares as nonlinear_least_squares
 
 from flare.identify.regression import least_squares
 from flare.identify.segments import rows, thinned
-from flare.identify.shooting import Fit
 from flare.identify.simulation import features, rates
+from flare.identify.solvers.shooting import Estimate
 
 # For each origin.
 _STARTS = 12
@@ -25,7 +25,7 @@ _MOST_SEARCHED = 300
 class _Changes:
     """The equation of `fit` in coordinates `matrix @ (z - origin)`, for a batch of matrices and origins."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Estimate) -> None:
         self.equation, self.d = fit.equation, fit.equation.dimension
         states, u = rows(fit.simulation.path), rows(fit.segments.u)
         some = thinned(len(states), 150)
@@ -103,7 +103,7 @@ class _Changes:
         return matrix / np.sqrt(np.einsum("...ij,jk,...ik->...i", matrix, self.covariance, matrix))[..., None]
 
 
-def sparsest(fit: Fit) -> Fit:
+def sparsest(fit: Estimate) -> Estimate:
     """`fit` in the sparsest coordinates found. A library that is not closed under a change limits what is tried."""
     changes = _Changes(fit)
     d, origins = changes.d, changes.origins()

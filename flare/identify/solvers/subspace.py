@@ -4,9 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import eigh
 
-from flare.identify.modal import Modes, standardised
 from flare.identify.regression import least_squares
 from flare.identify.segments import Segments, thinned
+from flare.identify.solvers.modal import Modes, standardised
 
 _LONGEST_PAST = 48
 _MOST_REGRESSORS = 1000

@@ -10,8 +10,8 @@ from scipy.signal import savgol_coeffs, savgol_filter
 from flare.dynamics.equation import Equation
 from flare.identify.regression import independent, least_squares, smooth_map
 from flare.identify.segments import Segments, rows, thinned
-from flare.identify.shooting import Fit
 from flare.identify.simulation import features, settle_substeps
+from flare.identify.solvers.shooting import Estimate
 from flare.networks.basis import Basis, farthest_points
 
 _LANDMARKS = 500
@@ -129,7 +129,9 @@ class _WeakForm:
         )
 
 
-def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray) -> tuple[Chart, Fit]:
+def first_fit(
+    equation: Equation, segments: Segments, charts: list[Chart], allowed: np.ndarray
+) -> tuple[Chart, Estimate]:
     """Fit `equation` in weak form on the chart that suits it best, and return that chart too.
 
     Terms that the data cannot tell from earlier ones are switched off.
@@ -141,6 +143,6 @@ def first_fit(equation: Equation, segments: Segments, charts: list[Chart], allow
         active[active] = independent(terms[:, active])
         coefficients[active, column] = least_squares(terms[:, active], target[:, [column]], 1e-6)[:, 0]
     equation.assign(coefficients, mask)
-    fit = Fit(equation, segments, form.scale * form.states[:, 0])
+    fit = Estimate(equation, segments, form.scale * form.states[:, 0])
     settle_substeps(equation, fit.starts, fit.pieces[:, :16], 0.003, most=4)
     return form.chart, fit

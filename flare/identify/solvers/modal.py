@@ -11,11 +11,11 @@ from numba import njit
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from flare.dynamics.forcing import Interpolation, input_pieces
-from flare.identify.envelope import Envelope
-from flare.identify.marquardt import Normal, minimise
 from flare.identify.regression import independent
 from flare.identify.segments import Segments
-from flare.identify.shooting import assemble
+from flare.identify.solvers.envelope import Envelope
+from flare.identify.solvers.marquardt import Normal, minimise
+from flare.identify.solvers.shooting import assemble
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2

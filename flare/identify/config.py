@@ -1,0 +1,61 @@
+"""The tolerances and sizes of the search, each with its reason. Errors are relative: 0.01 is 1 %."""
+
+# --- What a trial may cost. A round takes what costs less than `ROUND_SPREAD` times its cheapest.
+QUICK, USUAL, LONG = 1.0, 10.0, 100.0
+ROUND_SPREAD = 10.0
+# A family that never stops proposing must not keep the search going for ever.
+MOST_ROUNDS = 200
+# Where screening and simplifying end, as shares of the time limit. The rest is for the final fit.
+SCREENING_SHARE, SIMPLIFYING_SHARE = 0.6, 0.8
+# Seconds that a trial gets after its deadline to hand in what it has, before its process is ended.
+GRACE = 4.0
+
+# --- Selection. Penalties are added to the logarithm of the error, so 0.05 is worth about 5 % of it.
+# For each thing that makes a model less handy: a network that sees the input, or an input that is not a spline.
+HANDICAP_PENALTY = 0.05
+# Learned coordinates must be clearly better than the engineer's own variables.
+LATENT_PENALTY = 0.1
+# For blowing up in the stress test at all, and further for doing so in every run of it.
+BLOW_UP_PENALTY, BLOW_UP_SHARE_PENALTY = 0.3, 0.7
+# A difference in cost within the standard error of the validation may be chance. It is taken to lie in this range.
+CHANCE = (0.03, 0.15)
+# No saving of terms is worth more than this factor on the error of the best linear model.
+LINEAR_MARGIN = 1.01
+# The most that pruning is expected to lower a cost, and how many candidates within that reach are pruned.
+IN_REACH, FINALISTS = 0.3, 3
+# A candidate that only adds terms to another is pruned too if it cuts the error by this factor.
+WORTH_MORE_TERMS = 0.95
+# The final fit has seen more data, so it stands unless its validation error is higher by this factor.
+FINISH_MARGIN = 1.2
+# A fit whose training error passes this multiple of the best validation error is given up.
+ABORT_FACTOR = 1.5
+# An equation with a larger error has missed the point, and is nothing to build on.
+POOR = 0.3
+# Free runs cannot rank models of a chaotic or unstable system. Short ones do instead if no free run is better than
+# `FREE_RUN_FAILS`, while the best short error is below `SHORT_RUN_WORKS` and `SHORT_RUN_GAIN` of the free winner's.
+FREE_RUN_FAILS, SHORT_RUN_WORKS, SHORT_RUN_GAIN = 0.2, 0.15, 0.5
+
+# --- Validation.
+# Free runs are as long as the recordings, up to this, since drift and slow states show only over long ones.
+LONGEST_STRETCH = 12_000
+# The number of stretches, which overlap where data is short so that no single first state decides, and their samples.
+STRETCHES, VALIDATED_SAMPLES = (8, 24), 100_000
+SHORT_RUNS = 48
+# Residuals count as noise while their autocorrelation at these lags stays below this, and the error below the last.
+WHITE_LAGS, WHITE_CORRELATION, LOUDEST_NOISE = (1, 2, 3, 5, 8), 0.1, 0.25
+# The stress test enlarges inputs and first states by these factors. A run has blown up once a state is this many
+# training ranges away, which an integrator under a larger input does not reach.
+STRESS_INPUT, STRESS_STATE, BLOWN_UP = 1.5, 1.2, 30.0
+STRESS_SAMPLES = 2000
+
+# --- The data that fits work on.
+TRAINING_SAMPLES, VALIDATION_SAMPLES = 100_000, 30_000
+# The default of `enough`. With few channels the last digits are cheap, and benchmarks are decided by them.
+ENOUGH, ENOUGH_FOR_FEW, FEW_CHANNELS = 2e-3, 5e-4, 3
+# The paper's window. A longer one is used only where it pays, and with at most this many taps.
+SHORT_WINDOW, MOST_TAPS = 5, 800
+# Where validation took more than this share of the data, the chosen equation is fitted to all of it.
+WORTH_REFITTING = 0.15
+# An input is a staircase if this share of its steps is zero. It is rough, so that a hold and a spline differ, if its
+# second differences reach this share of its spread.
+STAIRCASE, ROUGH = 0.45, 0.1

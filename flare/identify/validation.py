@@ -1,0 +1,114 @@
+"""How a fitted model is judged: by free runs and short forecasts on the validation data, and by a stress test."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from flare.identify import config
+from flare.identify.problem import IdentificationProblem
+from flare.identify.segments import Segments, Series
+from flare.model.model import Model
+
+
+class Scores(NamedTuple):
+    """The fields of these names in a `Trial`."""
+
+    error: float
+    errors: tuple[float, ...]
+    short_error: float
+    blown_up: float
+    white: bool
+
+
+def validate(problem: IdentificationProblem, model: Model) -> Scores:
+    """All that selection needs to know of a model's forecasts."""
+    errors, residuals = _free_runs(problem, model)
+    error = float(errors.mean())
+    white = error < config.LOUDEST_NOISE and is_white(residuals)
+    return Scores(error, tuple(errors.tolist()), short_error(problem, model), _stress(problem, model), white)
+
+
+def validation_error(problem: IdentificationProblem, model: Model) -> float:
+    """The centred error of free runs on the validation stretches, for a family that chooses between its own fits."""
+    return float(_free_runs(problem, model)[0].mean())
+
+
+def is_white(residuals: np.ndarray) -> bool:
+    """Whether residuals (segments, length, channels) are noise: their autocorrelation is small at several lags."""
+    r = residuals / (np.sqrt(np.mean(residuals**2)) + 1e-300)
+    lags = [lag for lag in config.WHITE_LAGS if lag < r.shape[1]]
+    return bool(lags) and all(abs(np.mean(r[:, lag:] * r[:, :-lag])) < config.WHITE_CORRELATION for lag in lags)
+
+
+@lru_cache(maxsize=2)
+def stretches(problem: IdentificationProblem) -> Segments:
+    """The validation data as long stretches. Where there are few, shorter ones from several origins overlap."""
+    least, most = config.STRETCHES
+    cut = Segments.cut(problem.val, config.LONGEST_STRETCH, most)
+    if len(cut) >= least // 2 or problem.val is problem.train:
+        return cut[np.arange(min(len(cut), max(least // 2, config.VALIDATED_SAMPLES // cut.length)))]
+    return _spread(problem.val, problem.history + 3 * (cut.length - problem.history) // 4, least)
+
+
+def _spread(series: Series, length: int, count: int) -> Segments:
+    """About `count` segments whose origins are spread evenly over the recordings that are long enough."""
+    places = [(index, start) for index, (y, _) in enumerate(series) for start in range(len(y) - length + 1)]
+    chosen = np.unique(np.linspace(0, len(places) - 1, count).astype(int))
+    return Segments.at(series, np.array(places)[chosen], length)
+
+
+@torch.no_grad()
+def _residuals(model: Model, segments: Segments, history: int) -> np.ndarray:
+    """The errors (segments, length - history, modes) of forecasts in the scaled responses; infinite after a blow-up."""
+    history = max(history, model.window)
+    y, u = (torch.from_numpy(part[:, history - model.window :]) for part in (segments.y, segments.u))
+    states, alive = model.rollout(model.states(y[:, : model.window], u[:, : model.window])[:, 0], u)
+    residuals = (model.observe(states[:, 1:], u[:, model.window :]) - y[:, model.window :]).numpy()
+    residuals[~alive[:, 1:].numpy()] = np.inf
+    return np.nan_to_num(residuals, copy=False, nan=np.inf, posinf=np.inf, neginf=np.inf)
+
+
+def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    segments = stretches(problem)
+    residuals = _residuals(model, segments, problem.history)
+    truth = segments.y[:, segments.length - residuals.shape[1] :]
+    sizes = np.linalg.norm(truth - truth.mean(1, keepdims=True), axis=(1, 2))
+    # A stretch at rest has no size of its own to be measured by.
+    errors = np.linalg.norm(residuals, axis=(1, 2)) / np.maximum(sizes, 0.05 * sizes.mean() + 1e-30)
+    if problem.val is problem.train:
+        # Nothing was held out, so each term pays as in the Bayesian information criterion.
+        errors *= math.exp(model.equation.active_terms * math.log(problem.samples) / (2 * problem.samples))
+    return errors, residuals
+
+
+def short_error(problem: IdentificationProblem, model: Model) -> float:
+    """The error of forecasts over the first horizon, relative to that of holding the last sample."""
+    history = max(problem.history, model.window)
+    length = min(history + problem.first_horizon, stretches(problem).length)
+    segments = _spread(problem.val, length, config.SHORT_RUNS)
+    held = segments.y[:, history:] - segments.y[:, history - 1 : history]
+    return float(np.linalg.norm(_residuals(model, segments, history)) / (np.linalg.norm(held) + 1e-300))
+
+
+@torch.no_grad()
+def _stress(problem: IdentificationProblem, model: Model) -> float:
+    """The share of runs that blow up: under larger inputs, under shuffled ones, and from first states further out."""
+    segments = Segments.cut(problem.train + problem.val, config.STRESS_SAMPLES, 8)
+    y, u, window = torch.from_numpy(segments.y), torch.from_numpy(segments.u), model.window
+    if segments.length <= window:
+        return 0.0
+    first, (low, high) = model.states(y[:, :window], u[:, :window])[:, 0], model.state_range
+    middle, level = (low + high) / 2, u.mean((0, 1))
+    blocks = u.tensor_split(min(8, segments.length), dim=1)
+    shuffled = torch.cat([blocks[at] for at in np.random.default_rng(0).permutation(len(blocks))], dim=1).roll(1, 0)
+    runs = [
+        (first, level + config.STRESS_INPUT * (u - level)),
+        (first, shuffled),
+        (middle + config.STRESS_STATE * (first.roll(1, 0) - middle), u),
+    ]
+    states, alive = model.rollout(*(torch.cat(parts) for parts in zip(*runs, strict=True)))
+    far = ((states - middle).abs() > config.BLOWN_UP * (high - low) + 1e-9 * middle.abs()) & (high > low)
+    return float((~alive[:, -1] | far.any(2).any(1)).double().mean())
