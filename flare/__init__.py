@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-from flare import moved
+from flare import moved, numba_cache
 
 moved.install()
+numba_cache.provide()
 
 # Imported on first use, so that a saved model forecasts without waiting for Lightning.
 _PUBLIC = {

@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from flare import registry
 from flare.config.fit import fit
+from flare.config.launch import is_first
 from flare.config.recordings import DATA, DEFAULT_HISTORY, FILES, READING, data_section
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, suggest
@@ -28,6 +30,9 @@ def discover(
     history: int = DEFAULT_HISTORY,
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    equation: str | os.PathLike[str] | None = None,
     tune: Mapping[str, Mapping[str, Any]] | None = None,
     trainer: Mapping[str, Any] | None = None,
     **options: Any,
@@ -41,11 +46,16 @@ def discover(
         history: The most samples that a forecast may ask for.
         out: A run directory to write. It gets a copy of data that is not in files, so that its config repeats the fit.
         seed: The same seed gives the same model.
+        time_limit: The seconds after which the fit should end, with the best model so far.
+        workers: The candidates that are fitted side by side. By default the cores that this process may use.
+        equation: Your own equation, whose constants are to be fitted: its text, or the path of its file.
         tune: Arguments of phases, by phase, such as `{"formal": {"epochs": 50}}`.
         trainer: Arguments of Lightning's Trainer, such as `{"enable_progress_bar": False}`.
         options: Any argument under `model:` in a config, such as `order=2` or `encoder="mlp"`; `val` and `test` data;
             or a reading option, such as `rate=100`. Plugins may be given by name or as instances.
     """
+    began = time.monotonic()
+    out = out if is_first() else None  # Further processes, as under torchrun, write nothing there.
     known = [*DATA[1:], *list(FlareModule.__init__.__annotations__)[:-1]]
     if wrong := [key for key in options if key not in known]:
         raise FlareError(f"discover has no argument {wrong[0]!r}. {suggest(wrong[0], known)}")
@@ -57,10 +67,11 @@ def discover(
         run = Path(scratch) / "run" if out is None else Path(out)
         copies: dict[Path, Any] = {}
         given |= {key: _as_paths(given[key], run / "data" / key, copies) for key in FILES if given[key] is not None}
+        options |= {"time_limit": time_limit, "workers": workers, "equation": equation and os.fspath(equation)}
         config = {"data": data_section(given), "model": {"history": history, **options}, "seed_everything": seed}
         config |= {"tune": dict(tune or {}), "trainer": dict(trainer or {})}
         arguments = ["--config", json.dumps(config, default=_plain), "--out", str(run)]
-        return fit(arguments, keep=out is not None, prepare=lambda: _write(copies))
+        return fit(arguments, keep=out is not None, prepare=lambda: _write(copies), began=began)
 
 
 def _as_paths(data: Any, stem: Path, copies: dict[Path, Any]) -> list[Any]:

@@ -1,15 +1,16 @@
 """Fit a model to your own files. Any setting of `flare fit` can follow, as in: --model.order 2"""
 
-import argparse
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
+from flare.cli.main import Parser
 from flare.cli.options import add_reading_options, split_settings
 from flare.config.recordings import DATA, DEFAULT_HISTORY, data_section
+from flare.config.shortcuts import add_shortcuts, expanded
 
 
-def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
+def main(parser: Parser, arguments: Sequence[str]) -> None:
     add = parser.add_argument
     add("paths", nargs="+", metavar="DATA", help="files, folders or glob patterns")
     add("--inputs", nargs="*", action="extend", metavar="PATTERN", help="input columns (default: u, u1, u_*, input*)")
@@ -18,11 +19,13 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     add("--val", nargs="+", metavar="DATA", help="files to validate on (default: a quarter of DATA)")
     add("--test", nargs="+", metavar="DATA", help="files for the final score")
     add("--out", metavar="RUN", help="the run directory (default: under runs/)")
+    add_shortcuts(parser)
     add_reading_options(parser)
-    own, settings = split_settings(arguments)
+    own, settings = split_settings(expanded(arguments))
     args = parser.parse_args(own)
     from flare.config.fit import fit
 
     config = {"data": data_section({key: getattr(args, key) for key in DATA}), "model": {"history": args.history}}
     name = Path(args.paths[0].rstrip("*")).stem.strip("*?") or "discover"
-    fit(["--config", json.dumps(config), *settings, *(["--out", args.out] if args.out else [])], name=name)
+    out = ["--out", args.out] if args.out else []
+    fit(["--config", json.dumps(config), *settings, *out], name=name, began=parser.began)

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flare.config.app import App, option, quiet_lightning
+from flare.config.app import App, option, quiet_lightning, with_configs_found
+from flare.config.devices import ONE_PROCESS
 from flare.config.files import find_config
+from flare.config.launch import is_first, launch, leave_group, own_environment
 from flare.data.signals import Signals
 from flare.data.write import write
 from flare.errors import FlareError
@@ -27,26 +29,40 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     run = run_of(checkpoint) if checkpoint else next((path.parent for path in configs if path.name == CONFIG), None)
     if run and not configs:
         arguments = ["--config", str(run / CONFIG), *arguments]
-    with quiet_lightning():
-        app = App(command, parser.description, arguments)
+    if command == "predict" and not is_first():
+        return
+    with quiet_lightning(), own_environment():
+        app = App(command, parser.description, _on_this_machine(arguments, run))
         if not checkpoint and not (run and (run / FILE_NAME).is_file()):
             raise FlareError(f"{command} needs a fitted model. Give a finished run's {CONFIG}, or a --ckpt_path.")
         model = saved_model(SafeCheckpoints().load_checkpoint(checkpoint)["flare"]) if checkpoint else load(run or "")
-        one_process = {"devices": 1, "num_nodes": 1, "strategy": "auto"} if command == "predict" else {}
-        app.build(logger=False, enable_progress_bar=False, **one_process)
+        app.build(logger=False, enable_progress_bar=False, alone=command == "predict")
         app.model.model, data = model, app.datamodule
         check_signals(model, Signals.of(data.splits["val"]))
         if command == "predict":
             return _predict(app, Path(app.config.out or (run or Path()) / "predictions"))
         if command == "test" and not data.held_out:
             raise FlareError("This config has no test data. Give some, as in --data.test FILE, or use `flare score`.")
-        rows = getattr(app.trainer, command)(app.model, datamodule=data, verbose=False)
+        launch(app.trainer, lambda: _score(app), [command, *arguments])
+
+
+def _on_this_machine(arguments: Sequence[str], run: Path | None) -> list[str]:
+    """The arguments, without the processes that the run's own config asks for: those were for its fit."""
+    words = with_configs_found(arguments)
+    own = [at for at, word in enumerate(words) if run and word == str(run / CONFIG)]
+    after = own[0] + 1 if own else 0
+    return [*words[:after], "--config", json.dumps({"trainer": ONE_PROCESS}), *words[after:]]
+
+
+def _score(app: App) -> None:
+    rows = getattr(app.trainer, app.command)(app.model, datamodule=app.datamodule, verbose=False)
+    leave_group(app.trainer)
     scores: dict[str, Any] = {}
     for key, value in rows[0].items():
         split, _, name = key.partition("/")
         scores.setdefault(split, {})[name] = value
     if app.trainer.is_global_zero:
-        print(json.dumps(scores, indent=2) if app.config.json else table(scores, model.window))
+        print(json.dumps(scores, indent=2) if app.config.json else table(scores, app.model.model.window))
 
 
 def _predict(app: App, folder: Path) -> None:

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from flare.config.plugins import load_plugins
+from flare.config.streams import printable
 from flare.errors import FlareError, FlareWarning, suggest
 
 # Command -> its module and its line of help. A module has `add_arguments(parser)` and `run(args)`, or, if it parses
@@ -39,6 +41,10 @@ COMMANDS = {
 
 
 class Parser(argparse.ArgumentParser):
+    """A command's parser. `began` is when the command started, by `time.monotonic`, before its slow imports."""
+
+    began: float | None = None
+
     def error(self, message: str) -> NoReturn:
         wrong = message.removeprefix("unrecognized arguments: ").split()[0].partition("=")[0]
         hint = f"See `{self.prog} --help`."
@@ -50,7 +56,7 @@ class Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake exits with status 2 and one message."""
     try:
-        with _plain_warnings(), _interruptible():
+        with printable(own_process=True), _plain_warnings(), _interruptible():
             _dispatch([str(argument) for argument in (sys.argv[1:] if arguments is None else arguments)])
             sys.stdout.flush()
     except FlareError as error:
@@ -63,6 +69,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _dispatch(arguments: list[str]) -> None:
+    began = time.monotonic()
+    if "torch" not in sys.modules:
+        # Read once, when OpenMP loads: idle threads sleep, where they would spin and take the cores from other fits.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     common = Parser(prog="flare", add_help=False, allow_abbrev=False)
     common.add_argument("--plugin", action="append", default=[], metavar="FILE", help="a file or module with plugins")
     known, arguments = common.parse_known_args(arguments)
@@ -79,6 +89,7 @@ def _dispatch(arguments: list[str]) -> None:
     load_plugins(known.plugin)
     module = import_module(f"flare.cli.{COMMANDS[command][0]}")
     parser = Parser(f"flare {command}", description=module.__doc__, parents=[common], allow_abbrev=False)
+    parser.began = began
     if hasattr(module, "main"):
         module.main(parser, arguments[len(words) :])
     else:
@@ -97,7 +108,8 @@ def _overview() -> str:
 
 def _leave(message: str, status: int) -> NoReturn:
     if os.environ.get("LOCAL_RANK", "0") == "0":
-        print(message, file=sys.stderr)
+        with printable(own_process=True):
+            print(message, file=sys.stderr)
     sys.exit(status)
 
 

@@ -19,8 +19,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from flare import registry
-from flare.config.files import class_rules, find_config, with_short_names
+from flare.config.devices import settled
+from flare.config.files import class_rules, equation_text, find_config, with_short_names
 from flare.config.mistakes import explain, own_cause
+from flare.config.shortcuts import add_shortcuts, expanded
 from flare.data.module import DataModule
 from flare.errors import FlareError
 from flare.training.checkpoints import SafeCheckpoints
@@ -46,7 +48,7 @@ class App(LightningCLI):
     datamodule: DataModule
 
     def __init__(self, command: str, description: str | None, arguments: Sequence[str]) -> None:
-        self.command, self.arguments = command, _with_configs_found(arguments)
+        self.command, self.arguments = command, with_configs_found(expanded(arguments))
         super().__init__(
             FlareModule,
             DataModule,
@@ -72,6 +74,7 @@ class App(LightningCLI):
         if self.command == "fit":
             add("--out", type=str | None, metavar="RUN", help="The run directory. By default under runs/.")
             add("--resume", type=str | None, metavar="RUN", help="Finish an interrupted run.")
+            add_shortcuts(parser)
         if self.command in ("validate", "test"):
             add("--json", action="store_true", help="Print the metrics as JSON.")
         if self.command == "predict":
@@ -87,6 +90,8 @@ class App(LightningCLI):
                 self.config = _tuned(parser.parse_args(["--config", defaults, *arguments]), tuning)
             except ArgumentError as error:
                 raise (errors[-1] if errors else FlareError(explain(str(error), parser))) from None
+        if self.command == "fit" and self.config.model.equation is not None:
+            self.config.model.equation = equation_text(self.config.model.equation)
         if "--print_config" in self.arguments:
             print(yaml.safe_dump(self.dump(), sort_keys=False), end="")
             raise SystemExit(0)
@@ -115,8 +120,11 @@ class App(LightningCLI):
             except (ValueError, ArgumentError) as error:
                 raise own_cause(error) from None
 
-    def build(self, *callbacks: Any, **overrides: Any) -> None:
-        """Create `datamodule`, `model` and `trainer`, with further callbacks and other arguments for the trainer."""
+    def build(self, *callbacks: Any, alone: bool = False, **overrides: Any) -> None:
+        """Create `datamodule`, `model` and `trainer`, with further callbacks and other arguments for the trainer.
+
+        With `alone`, the trainer has one process, whatever the settings and the launcher.
+        """
         self.config.update(Namespace(overrides), "trainer")
         built = self.instantiate()
         self.datamodule, self.model, options = built.data, built.model, dict(built.trainer.items(True, False))
@@ -124,8 +132,7 @@ class App(LightningCLI):
         options["callbacks"] += [PhaseProgress()] * (options["enable_progress_bar"] is not False)
         options["plugins"] = [*_listed(options["plugins"]), SafeCheckpoints()]
         options["enable_checkpointing"] = any(type(one).__name__ == "ModelCheckpoint" for one in options["callbacks"])
-        if options["accelerator"] == "auto":  # Apple's GPUs have no float64.
-            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        options = settled(options, alone)
         try:
             self.trainer = Trainer(**options)
         except (MisconfigurationException, ValueError) as error:
@@ -168,7 +175,8 @@ def _split(arguments: Sequence[str], *names: str) -> list[str]:
     return [word for one in arguments for word in (one.split("=", 1) if one.partition("=")[0] in names else [one])]
 
 
-def _with_configs_found(arguments: Sequence[str]) -> list[str]:
+def with_configs_found(arguments: Sequence[str]) -> list[str]:
+    """The arguments, with the path of each config as a word of its own."""
     words = _split(arguments, "--config", "-c")
     named = [
         before in ("--config", "-c") and not re.match(r"\s*\{", word)

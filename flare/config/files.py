@@ -1,5 +1,6 @@
 """Finding config files, and the rules for the classes that they name."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -34,6 +35,22 @@ def find_config(name: str) -> Path:
         return known[path.stem]
     nearby = [*(f"configs/{stem}.yaml" for stem in known), *map(str, path.parent.glob("*.y*ml"))]
     raise FlareError(f"There is no config {name}. {suggest(name, set(nearby))}")
+
+
+def equation_text(given: str) -> str:
+    """An equation given as its text or as the path of its file. A run's config keeps the text, and so stands alone."""
+    path = os.path.expanduser(given)
+    if "=" in given and not os.path.isfile(path):
+        return given
+    try:
+        text = Path(path).read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise FlareError(f"Cannot read the equation file {given}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise FlareError(f"The equation file {given} is not UTF-8 text. Save it in that encoding.") from error
+    if "=" not in text:
+        raise FlareError(f"{given} holds no equation. Write one on each line, as in: level' = k*pump - a*level")
+    return text
 
 
 def with_short_names(config: Any) -> Any:

@@ -1,17 +1,19 @@
 """One fit from its arguments: parse them, run all phases, score the model and write the run directory."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import torch
 import yaml
-from lightning.pytorch.utilities import rank_zero_only
 
 from flare.config.app import App, option, quiet_lightning
+from flare.config.launch import is_first, launch, leave_group, own_environment
+from flare.config.streams import printable
 from flare.errors import FlareError
 from flare.model.model import Model
-from flare.training import results, tracking
+from flare.model.storage import load
+from flare.training import results, threads, tracking
 from flare.training.checkpoints import Saver, last_checkpoint
 from flare.training.run import CONFIG, claimed, run_of
 
@@ -22,6 +24,7 @@ def fit(
     name: str = "",
     keep: bool = True,
     prepare: Callable[[], None] = lambda: None,
+    began: float | None = None,
 ) -> Model:
     """Do what `flare fit` does with these arguments, and return the model.
 
@@ -31,7 +34,9 @@ def fit(
         name: The run's name if there is no `--out`. By default that of the first config.
         keep: Whether the run directory outlives the call, and so is worth naming.
         prepare: Called once the run directory exists, before the data is read.
+        began: When the command started, by `time.monotonic`, for a time limit. By default now.
     """
+    began = began or time.monotonic()
     resume, checkpoint = ((option(arguments, f"--{key}") or [""])[-1] for key in ("resume", "ckpt_path"))
     earlier = _earlier_run(resume, checkpoint)
     configs = option(arguments, "--config", "-c")
@@ -47,23 +52,34 @@ def fit(
     if resume and not checkpoint and last_checkpoint(Path(resume)).is_file():
         checkpoint = str(last_checkpoint(Path(resume)))
     name, text = name or _name(configs, config["data"]["class_path"]), yaml.safe_dump(config, sort_keys=False)
-    with claimed(out, name, text, continued, getattr(rank_zero_only, "rank", 0) == 0) as run, quiet_lightning():
+    with (
+        claimed(out, name, text, continued, is_first()) as run,
+        quiet_lightning(),
+        own_environment(),
+        printable(),
+        threads.managed(),
+    ):
         prepare()
         tracking.attach(app.config.trainer.logger, run)
         tracker = tracking.Tracker(config)
         app.build(Saver(run), tracker, default_root_dir=app.config.trainer.default_root_dir or str(run))
-        try:
-            app.trainer.fit(app.model, datamodule=app.datamodule, ckpt_path=checkpoint or None, weights_only=True)
-            if app.trainer.world_size > 1:  # The first process scores alone, and its metrics must not wait for others.
-                app.trainer.strategy.barrier()
-                torch.distributed.destroy_process_group()
-            if app.trainer.is_global_zero:
-                metrics = results.write(app.model, run)
-                tracker.finish(app.model, run, metrics)
-                results.summarise(app.model, metrics, run if keep else None)
-        finally:
-            tracker.close(app.trainer)
-    return app.model.model
+        app.model.began = began
+        launch(app.trainer, lambda: _train(app, tracker, run, checkpoint, keep), ["fit", *arguments], config)
+    # Forked processes leave the model in the run directory alone.
+    return app.model.model if hasattr(app.model, "model") else load(run)
+
+
+def _train(app: App, tracker: tracking.Tracker, run: Path, checkpoint: str, keep: bool) -> None:
+    try:
+        app.trainer.fit(app.model, datamodule=app.datamodule, ckpt_path=checkpoint or None, weights_only=True)
+        leave_group(app.trainer)
+        if app.trainer.is_global_zero:
+            threads.for_closed_form(app.model.model.signals.is_video, app.model.workers)
+            metrics = results.write(app.model, run)
+            tracker.finish(app.model, run, metrics)
+            results.summarise(app.model, metrics, run if keep else None)
+    finally:
+        tracker.close(app.trainer)
 
 
 def _earlier_run(resume: str, checkpoint: str) -> Path | None:

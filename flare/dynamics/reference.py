@@ -11,6 +11,13 @@ from flare.errors import FlareError, suggest
 
 _FIXED_GRID = ("euler", "midpoint", "heun3", "rk4")
 _ADAPTIVE = ("dopri5", "dopri8", "bosh3", "adaptive_heun")
+SOLVERS = ("fused", *_FIXED_GRID, *_ADAPTIVE)
+
+
+def check_solver(name: str) -> None:
+    """Refuse a solver that a rollout cannot use."""
+    if name not in SOLVERS:
+        raise FlareError(f"Unknown solver {name!r}. {suggest(name, SOLVERS)}")
 
 
 def solve(
@@ -27,8 +34,7 @@ def solve(
     """The states and the `alive` flags of `Equation.rollout`. torchdiffeq's `rk4` is the 3/8 rule."""
     from torchdiffeq import odeint
 
-    if method not in _FIXED_GRID + _ADAPTIVE:
-        raise FlareError(f"Unknown solver {method!r}. {suggest(method, ['fused', *_FIXED_GRID, *_ADAPTIVE])}")
+    check_solver(method)
     steps = pieces.shape[1]
     by_step = pieces.unbind(1)
     # Time counts samples. `perturb` and `jump_t` keep each step on its own side of a jump in a held input.

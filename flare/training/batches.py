@@ -35,7 +35,9 @@ class Cutter:
         self._known = np.zeros(len(data), bool)
 
     def serves(self, scaling: Scaling) -> bool:
-        return all(map(torch.equal, self.scaling.buffers(), scaling.buffers()))
+        """Whether `scaling` equals this one's, on whichever devices the two are."""
+        pairs = zip(self.scaling.buffers(), scaling.buffers(), strict=True)
+        return all(torch.equal(own.to(other.device), other) for own, other in pairs)
 
     def draw(self, generator: np.random.Generator, count: int, length: int, shortest: int) -> Segments:
         """Random segments of `length` samples. Shorter recordings, down to `shortest`, get shorter batches."""

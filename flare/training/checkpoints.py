@@ -6,7 +6,7 @@ import pickle
 import time
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -14,10 +14,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from flare.errors import FlareError
 from flare.files import atomic, write_text
 from flare.training.phase import Observer
-from flare.training.state import FORMAT_VERSION
-
-if TYPE_CHECKING:
-    from flare.training.module import FlareModule
+from flare.training.state import FORMAT_VERSION, FitState
 
 _LEAST_INTERVAL = 1.0  # seconds
 _TIME_SHARE = 0.03  # of a fit, at most, goes into checkpoints
@@ -65,11 +62,11 @@ class Saver(Observer):
     def __init__(self, run: Path) -> None:
         self.run, self._due = run, 0.0
 
-    def on_progress(self, module: "FlareModule") -> None:
+    def on_progress(self, module: FitState) -> None:
         if module.agreed(lambda: module.phase is None or time.monotonic() >= self._due):
             self._save(module)
 
-    def _save(self, module: "FlareModule") -> None:
+    def _save(self, module: FitState) -> None:
         began = time.monotonic()
         module.trainer.save_checkpoint(last_checkpoint(self.run), weights_only=False)
         if module.trainer.is_global_zero:
@@ -77,5 +74,5 @@ class Saver(Observer):
         self._due = time.monotonic() + max(_LEAST_INTERVAL, (time.monotonic() - began) / _TIME_SHARE)
 
 
-def write_evidence(module: "FlareModule", run: Path) -> None:
+def write_evidence(module: FitState, run: Path) -> None:
     write_text(run / "evidence.json", json.dumps({"format_version": FORMAT_VERSION, **module.evidence}))

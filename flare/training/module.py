@@ -6,7 +6,8 @@ from flare import registry
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
-from flare.errors import FlareError, suggest
+from flare.dynamics.reference import check_solver
+from flare.errors import FlareError
 from flare.identify.priors import Priors
 from flare.model.model import Model
 from flare.model.scaling import Scaling
@@ -168,8 +169,4 @@ def _check(dimension: int | None, order: int | None, history: int, solver: str) 
         raise FlareError(f"The order must be 1 or 2, or null to find it, not {order}.")
     if history < (order or 1):
         raise FlareError(f"The history must be at least {order or 1} for an equation of that order, not {history}.")
-    if solver != "fused":
-        from torchdiffeq._impl.odeint import SOLVERS
-
-        if solver not in SOLVERS:
-            raise FlareError(f"Unknown solver {solver!r}. {suggest(solver, ['fused', *SOLVERS])}")
+    check_solver(solver)

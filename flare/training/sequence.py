@@ -4,102 +4,66 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from lightning.pytorch.strategies import DDPStrategy
-from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from flare.errors import FlareError
-from flare.training import latent, state
-from flare.training.batches import Cutter, Epochs, Segments
-from flare.training.evaluation import Evaluation
+from flare.model.model import Model
+from flare.training import latent, state, threads
+from flare.training.batches import Epochs, Segments
 from flare.training.phase import Observer, Phase
-from flare.training.validation import Best, validation_error
+from flare.training.state import FitState, Position
+from flare.training.validation import Best, copied, validation_error
 
-if TYPE_CHECKING:
-    from flare.training.module import FlareModule
-
-Result = TypeVar("Result")
 _WARM_UP = 20  # steps
 _GAIN = 0.99  # An epoch counts as progress if it takes the error below this share of the last such epoch's.
+_CLOSING = 3.0  # seconds of a time limit that no epoch takes, for the error bars, the scores and the report
 
 
-@dataclass
-class Position:
-    """Where a fit stands. `training` says that the phase's closed-form work is done and its epochs are under way."""
+class Sequence(FitState):
+    """The training loop. A Trainer's epoch is one epoch of a phase; closed-form work happens between epochs.
 
-    phase: int = 0
-    training: bool = False
-    epoch: int = 0
-    total_epochs: int = 0
-    stale: int = 0
-    bar: float = math.inf
-
-
-class Sequence(Evaluation):
-    """The training loop. A Trainer's epoch is one epoch of a phase; closed-form work happens between epochs."""
-
-    phases: list[Phase]
+    Attributes:
+        phase_deadline: When the present phase should end, by `time.monotonic`. Infinite without a time limit.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.position, self.best, self.seed = Position(), Best(), 0
-        self.evidence: dict[str, Any] = {"warnings": []}
-        self.scratch: dict[str, Any] = {}
         # DDP and the optimiser need a parameter even while no phase is training.
         self.idle = nn.Parameter(torch.zeros(()))
-        self._cutters: list[Cutter] = []
         self._losses: dict[str, list[Tensor]] = defaultdict(list)
-        self._step, self._clock, self._validation_batches = 0, 0.0, cast(float, 1.0)
+        self._clock, self._validation_batches = 0.0, cast(float, 1.0)
+        self.phase_deadline, self._epochs = math.inf, 0
 
-    @property
-    def phase(self) -> Phase | None:
-        """The phase whose turn it is, or None after the last."""
-        return self.phases[self.position.phase] if self.position.phase < len(self.phases) else None
+    def build(self) -> Model:
+        """An untrained model."""
+        raise NotImplementedError
 
-    @property
-    def key(self) -> str:
-        """The present phase's key in `evidence`: its name, numbered from its second turn on."""
-        names = [phase.name for phase in self.phases[: self.position.phase + 1]]
-        return names[-1] + (f"_{names.count(names[-1])}" if names.count(names[-1]) > 1 else "")
+    def ensure_equation(self) -> None:
+        """Give the model a first equation, unless it has one."""
+        raise NotImplementedError
 
-    @property
-    def step(self) -> int:
-        """The number of batches that the present phase has trained on."""
-        return self.position.epoch * self._phase.steps + self._step
+    def say(self, message: str) -> None:
+        """Tell the user something."""
+        raise NotImplementedError
 
-    def agreed(self, work: Callable[[], Result]) -> Result:
-        """The result of `work`, which only the first process does. Every process must call this."""
-        if self.trainer.world_size == 1:
-            return work()
-        result: Any = None
-        if self.trainer.is_global_zero:
-            try:
-                result = work()
-            except FlareError as error:
-                result = error
-        if isinstance(result := self.trainer.strategy.broadcast(result), FlareError):
-            raise result
-        return result
-
-    def cutter(self, scaling: Any) -> Cutter:
-        """The source of training segments under a scaling."""
-        found = next((cutter for cutter in self._cutters if cutter.scaling is scaling), None)
-        found = found or next((cutter for cutter in self._cutters if cutter.serves(scaling)), None)
-        if found is None:
-            self._cutters.append(found := Cutter(self.splits["train"], scaling))
-        found.scaling = scaling
-        return found
+    def skip(self, reason: str) -> None:
+        """From a phase's `start`: leave out its epochs, and say why."""
+        self.evidence[self.key]["skipped"] = reason
+        self.say(f"The phase {self.key} is skipped: {reason}.")
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in ("32-true", "16-mixed", "bf16-mixed"):
             raise FlareError(f"The precision {self.trainer.precision} would recast the equation. Use 32 or bf16-mixed.")
         if stage == "fit":
             self.seed = self.agreed(torch.initial_seed)
+            if self.time_limit is not None:
+                end = (self.began or time.monotonic()) + self.time_limit
+                self.deadline = self.agreed(lambda: end - time.monotonic()) + time.monotonic()
             most = max([1, *(phase.steps for phase in self.phases if phase.epochs)])
             self.data.train_dataloader = lambda: Epochs(self._batches, most)  # type: ignore[method-assign]
             self._validation_batches, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
@@ -116,39 +80,48 @@ class Sequence(Evaluation):
         return list(self.phases)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimiser = self._phase.optimiser(self._module) if self.position.training else torch.optim.SGD([self.idle])
+        optimiser = self._phase.optimiser(self) if self.position.training else torch.optim.SGD([self.idle])
         for group in optimiser.param_groups:
             group["initial_lr"] = group["lr"]
         return optimiser
+
+    def on_train_start(self) -> None:
+        if self.position.training:  # resumed within a phase
+            self._allot_time()
 
     def on_train_epoch_start(self) -> None:
         self._clock = time.perf_counter()
         while self.phase and not self.position.training:
             self._tell("on_phase_start")
-            self._in_one_process(self._start)
-            if self.phase.epochs and list(self.phase.parameters(self._module)):
+            self._allot_time()
+            self._closed_form(self._start, self.phase.on_every_rank)
+            if self._has_epochs() and "skipped" not in self.evidence[self.key]:
                 self.position.training = True
                 self._rewire()
             else:
                 self._next_phase()
             self._tell("on_progress")
         self.trainer.should_stop |= self.phase is None
+        if self.phase:
+            threads.for_epochs(self.model, self.workers)
         self.train()
 
     def on_train_batch_start(self, batch: Segments, batch_idx: int) -> None:
         self._step = batch_idx
-        total = self._phase.epochs * self._phase.steps
+        total = self._epochs * self._phase.steps
         share = min(1, (self.step + 1) / min(_WARM_UP, total)) * (1 + math.cos(math.pi * self.step / total)) / 2
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = share * group["initial_lr"]
 
     def training_step(self, batch: Segments) -> Tensor:
-        losses = self._phase.losses(self._module, batch)
+        losses = self._phase.losses(self, batch)
         for name, loss in losses.items():
             self._losses[name].append(loss.detach())
         return cast(Tensor, sum(losses.values()))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            return  # The scaler must see an overflow: it skips the step, and lowers its scale.
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
         if not nn.utils.get_total_norm(gradients).isfinite():
             for gradient in gradients:
@@ -160,7 +133,7 @@ class Sequence(Evaluation):
         position, phase = self.position, self._phase
         position.epoch, position.total_epochs, self._step = position.epoch + 1, position.total_epochs + 1, 0
         self.eval()
-        phase.end_epoch(self._module)
+        phase.end_epoch(self)
         losses = {name: float(torch.stack(values).double().nanmean()) for name, values in self._losses.items()}
         self._losses.clear()
         row: dict[str, Any] = {"losses": losses}
@@ -171,26 +144,31 @@ class Sequence(Evaluation):
             if error < _GAIN * position.bar:
                 position.stale, position.bar = 0, error
             self.log("val_error", error, logger=False)
+        seconds = time.perf_counter() - self._clock
         self._record().setdefault("epochs", []).append(row)
-        if position.epoch >= phase.epochs or position.stale >= (phase.patience or math.inf):
-            self._in_one_process(self._take_best)
+        if self.deadline is not None:
+            # The learning rate's cosine shrinks to the epochs that there is still time for.
+            more = self.agreed(lambda: int((self.phase_deadline - time.monotonic()) / seconds))
+            self._epochs = min(phase.epochs, position.epoch + more)
+        if position.epoch >= self._epochs or position.stale >= (phase.patience or math.inf):
+            self._closed_form(self._finish)
             self._next_phase()
         self.trainer.should_stop |= self.phase is None
         self._tell("on_progress")
 
     def on_train_end(self) -> None:
-        self._in_one_process(self._conclude)
+        self._closed_form(self._conclude)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["flare"] = state.capture(self._module)
+        checkpoint["flare"] = state.capture(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state.apply(self._module, checkpoint["flare"])
+        state.apply(self, checkpoint["flare"])
         if self.trainer.state.fn != "fit":
             self.model = self.best.model or self.model
             checkpoint["state_dict"] = self.state_dict()
             return
-        state.check(self._module, checkpoint["flare"])
+        state.check(self, checkpoint["flare"])
         self._select_parameters()
         if not self.position.training:
             checkpoint["optimizer_states"] = []
@@ -203,10 +181,6 @@ class Sequence(Evaluation):
     @property
     def _phase(self) -> Phase:
         return self.phases[self.position.phase]
-
-    @property
-    def _module(self) -> "FlareModule":
-        return cast("FlareModule", self)
 
     def _generator(self, *purpose: int) -> np.random.Generator:
         """Random numbers that depend on the position alone, so that a resumed fit draws the same. Seeds torch too."""
@@ -223,32 +197,61 @@ class Sequence(Evaluation):
                     generator, phase.batch_size, window + phase.horizon, window + 2
                 )
 
-    def _in_one_process(self, work: Callable[[], None]) -> None:
-        """Do `work` on the CPU, and give all processes new copies of its results, as a checkpoint would."""
+    def _has_epochs(self) -> bool:
+        return bool(self._phase.epochs and list(self._phase.parameters(self)))
+
+    def _allot_time(self) -> None:
+        self._epochs, now = self._phase.epochs, time.monotonic()
+        if self.deadline is not None:
+            self.phase_deadline = now + self._phase.time_share * (self.deadline - _CLOSING - now)
+
+    def _closed_form(self, work: Callable[[], None], everywhere: bool = False) -> None:
+        """Do `work` on the CPU, and give all processes new copies of the first one's results, as a checkpoint would."""
 
         def captured() -> dict[str, Any]:
-            state.move(self._module, torch.device("cpu"))
-            # NumPy, SciPy and torch each keep threads that spin, and on small matrices only take turns from each other.
-            with threadpool_limits(1, user_api="blas"):
-                work()
-            return state.capture(self._module)
+            state.move(self, torch.device("cpu"))
+            threads.for_closed_form(self.splits["train"].is_video, self.workers)
+            work()
+            return state.capture(self)
 
-        state.apply(self._module, self.agreed(captured))
-        state.move(self._module, self.device)
+        state.apply(self, self.agreed(captured, everywhere))
+        state.move(self, self.device)
 
     def _start(self) -> None:
         self._generator(0)
         if not hasattr(self, "model"):
-            self.model = self._module.build()
+            self.model = self.build()
         self.evidence[self.key] = {}
-        self._phase.start(self._module)
-        if latent.is_fitted(self.model.eval()):
-            self.evidence.setdefault(self.key, {})["start"] = self._validate()
-            self.position.bar = self.best.error
-            if not (self._phase.epochs and list(self._phase.parameters(self._module))):
-                self.model = self.best.model or self.model
-        else:
+        self._phase.start(self)
+        if not self.trainer.is_global_zero:
+            return
+        record = self.evidence.setdefault(self.key, {})
+        if self._has_epochs() and "skipped" not in record and time.monotonic() >= self.phase_deadline:
+            self.skip("the time limit leaves no time for its epochs")
+        if not latent.is_fitted(self.model.eval()):
             self.best = Best()
+            return
+        record["start"] = self.best.error if self.best.holds(self.model) else self._validate()
+        self.position.bar = self.best.error
+        if "skipped" in record or not self._has_epochs():
+            self.model = self.best.model or self.model
+        elif self._phase.patience and self._converged():
+            self.position.stale = self._phase.patience - 1
+
+    def _converged(self) -> bool:
+        """Whether an earlier phase took the best model to a minimum. Epochs must then gain at once, or stop."""
+        source = self.evidence["best"]["phase"]
+        return source != self.key and bool(self.evidence[source].get("converged", source.startswith("structure")))
+
+    def _finish(self) -> None:
+        self._generator(0, 1)
+        self._take_best()
+        if self.best.model is not None:
+            self.model = copied(self.model)
+        self._phase.finish(self)
+        if latent.is_fitted(self.model.eval()) and not self.best.holds(self.model):
+            self._validate()
+            self.model = self.best.model or self.model
 
     def _validate(self) -> float:
         error = validation_error(self.model, self.splits["val"])
@@ -268,7 +271,7 @@ class Sequence(Evaluation):
             self._take_best()
         if not latent.is_fitted(self.model):
             self.evidence["warnings"].append("No phase fitted the equation, so it is only a least-squares estimate.")
-            self._module.ensure_equation()
+            self.ensure_equation()
 
     def _record(self) -> dict[str, Any]:
         """The present phase's evidence, with its time brought up to date."""
@@ -287,7 +290,7 @@ class Sequence(Evaluation):
 
     def _select_parameters(self) -> None:
         self.requires_grad_(False)
-        for parameter in self._phase.parameters(self._module) if self.position.training else [self.idle]:
+        for parameter in self._phase.parameters(self) if self.position.training else [self.idle]:
             parameter.requires_grad_(True)
 
     def _rewire(self) -> None:

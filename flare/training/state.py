@@ -1,8 +1,10 @@
 """All that a fit knows, as tensors and plain data: what a checkpoint holds and what the processes exchange."""
 
 import json
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from lightning.fabric.utilities import move_data_to_device
@@ -10,16 +12,96 @@ from lightning.fabric.utilities import move_data_to_device
 from flare.data.signals import Signals
 from flare.errors import FlareError
 from flare.model.model import Model
+from flare.model.scaling import Scaling
 from flare.model.storage import restore, structure
+from flare.training.batches import Cutter
+from flare.training.evaluation import Evaluation
+from flare.training.phase import Phase
 from flare.training.validation import Best
 
-if TYPE_CHECKING:
-    from flare.training.module import FlareModule
-
 FORMAT_VERSION = 1
+Result = TypeVar("Result")
 
 
-def capture(module: "FlareModule") -> dict[str, Any]:
+@dataclass
+class Position:
+    """Where a fit stands. `training` says that the phase's closed-form work is done and its epochs are under way."""
+
+    phase: int = 0
+    training: bool = False
+    epoch: int = 0
+    total_epochs: int = 0
+    stale: int = 0
+    bar: float = math.inf
+
+
+class FitState(Evaluation):
+    """What the phases of a fit share, and where the fit stands. `FlareModule` describes the attributes.
+
+    Attributes:
+        began: When the command started, by `time.monotonic`. A time limit counts from there.
+        deadline: When the whole fit should end, on the same clock. None without a time limit.
+    """
+
+    phases: list[Phase]
+    estimate: int | None
+    kept: dict[str, Model]
+    time_limit: float | None = None
+    workers: int | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.position, self.best, self.seed = Position(), Best(), 0
+        self.evidence: dict[str, Any] = {"warnings": []}
+        self.scratch: dict[str, Any] = {}
+        self.began: float | None = None
+        self.deadline: float | None = None
+        self._cutters: list[Cutter] = []
+        self._step = 0
+
+    @property
+    def phase(self) -> Phase | None:
+        """The phase whose turn it is, or None after the last."""
+        return self.phases[self.position.phase] if self.position.phase < len(self.phases) else None
+
+    @property
+    def key(self) -> str:
+        """The present phase's key in `evidence`: its name, numbered from its second turn on."""
+        names = [phase.name for phase in self.phases[: self.position.phase + 1]]
+        return names[-1] + (f"_{names.count(names[-1])}" if names.count(names[-1]) > 1 else "")
+
+    @property
+    def step(self) -> int:
+        """The number of batches that the present phase has trained on."""
+        return self.position.epoch * self.phases[self.position.phase].steps + self._step
+
+    def agreed(self, work: Callable[[], Result], everywhere: bool = False) -> Result:
+        """The first process's result of `work`, which the others do only if `everywhere`. All must call this."""
+        if self.trainer.world_size == 1:
+            return work()
+        own: Any = None
+        if self.trainer.is_global_zero or everywhere:
+            try:
+                own = work()
+            except FlareError as error:
+                own = error
+        result = self.trainer.strategy.broadcast(own)
+        for outcome in (result, own):
+            if isinstance(outcome, FlareError):
+                raise outcome
+        return result
+
+    def cutter(self, scaling: Scaling) -> Cutter:
+        """The source of training segments under a scaling."""
+        found = next((cutter for cutter in self._cutters if cutter.scaling is scaling), None)
+        found = found or next((cutter for cutter in self._cutters if cutter.serves(scaling)), None)
+        if found is None:
+            self._cutters.append(found := Cutter(self.splits["train"], scaling))
+        found.scaling = scaling
+        return found
+
+
+def capture(module: FitState) -> dict[str, Any]:
     models = {"model": module.model, "best": module.best.model, **module.kept}
     plain = {
         "seed": module.seed,
@@ -38,7 +120,7 @@ def capture(module: "FlareModule") -> dict[str, Any]:
     }
 
 
-def apply(module: "FlareModule", state: dict[str, Any]) -> None:
+def apply(module: FitState, state: dict[str, Any]) -> None:
     models: dict[str, Model] = {}
     for name, described in state["structures"].items():
         models[name] = model = restore(described, state["tensors"][name])
@@ -49,7 +131,7 @@ def apply(module: "FlareModule", state: dict[str, Any]) -> None:
         Best(models.pop("best", None), *state["errors"]),
         models,
     )
-    module.position = type(module.position)(**state["position"])
+    module.position = Position(**state["position"])
     module.seed, module.estimate = state["seed"], state["estimate"]
     module.evidence, module.scratch = state["evidence"], state["scratch"]
 
@@ -60,14 +142,14 @@ def saved_model(state: dict[str, Any]) -> Model:
     return restore(state["structures"][name], state["tensors"][name])
 
 
-def move(module: "FlareModule", device: torch.device) -> None:
+def move(module: FitState, device: torch.device) -> None:
     for model in (getattr(module, "model", None), module.best.model, *module.kept.values()):
         if model is not None:
             model.to(device)
     module.scratch = move_data_to_device(module.scratch, device)
 
 
-def check(module: "FlareModule", state: dict[str, Any]) -> None:
+def check(module: FitState, state: dict[str, Any]) -> None:
     """Refuse to continue a fit with other phases behind it, or on other channels."""
     done = state["phases"][: module.position.phase + module.position.training]
     if [phase.name for phase in module.phases[: len(done)]] != done:

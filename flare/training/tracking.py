@@ -103,5 +103,6 @@ def _send_results(experiment: Any, module: "FlareModule", run: Path) -> None:
     experiment.summary["equation"] = str(equations)
     artifact = wandb.Artifact(f"model-{experiment.id}", type="model")
     for name in _RESULTS:
-        artifact.add_file(str(run / name))
+        if (run / name).is_file():  # The report may have failed.
+            artifact.add_file(str(run / name))
     experiment.log_artifact(artifact)

@@ -11,6 +11,7 @@ from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.model.model import Model
+from flare.model.storage import structure
 
 _STEPS, _RECORDS = 40_000, 16  # integrated in one validation
 _SAMPLES, _VALUES = 2_000, 1_000_000  # decoded in one validation
@@ -64,6 +65,17 @@ class Best:
             offered, held = (model.equation.active_terms, error), (self.model.equation.active_terms, self.error)
             if error > good or (offered >= held and math.isfinite(error)):
                 return False
-        # No epoch changes the scaling, which may be large.
-        self.model, self.error = deepcopy(model, {id(model.scaling): model.scaling}), error
+        self.model, self.error = copied(model), error
         return True
+
+    def holds(self, model: Model) -> bool:
+        """Whether `model` equals the one kept, so that its error is known."""
+        if self.model is None or structure(self.model) != structure(model):
+            return False
+        held, offered = self.model.state_dict(), model.state_dict()
+        return held.keys() == offered.keys() and all(torch.equal(held[name], offered[name]) for name in held)
+
+
+def copied(model: Model) -> Model:
+    """A copy that shares the scaling, which may be large and which no phase changes."""
+    return deepcopy(model, {id(model.scaling): model.scaling})

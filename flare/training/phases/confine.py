@@ -1,6 +1,5 @@
 """The phase that keeps the state from running away."""
 
-from copy import deepcopy
 from typing import TYPE_CHECKING
 
 import torch
@@ -9,7 +8,7 @@ from flare.dynamics.equation import Equation
 from flare.model.model import Model
 from flare.training import latent
 from flare.training.phase import Phase
-from flare.training.validation import Best, validation_error
+from flare.training.validation import Best, copied, validation_error
 
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
@@ -55,6 +54,6 @@ def walled(model: Model, heights: torch.Tensor) -> Model:
         column = index % old.dimension
         coefficients[equation.terms.index(wall), column] -= heights[column] / reach**_POWER
     equation.assign(coefficients, coefficients != 0)
-    model = deepcopy(model, {id(model.scaling): model.scaling})
+    model = copied(model)
     model.equation = equation
     return model

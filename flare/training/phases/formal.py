@@ -11,6 +11,7 @@ from flare.training import latent
 from flare.training.batches import Segments
 from flare.training.losses import (
     blow_up_limit,
+    closed_to_gradients,
     encode_stretch,
     equation_misses,
     free_run,
@@ -68,6 +69,8 @@ class Formal(Phase):
         self.at_least(reconstruction=0, rollout=0, latent=0, equation=0, l1=0, samples=3, threshold=0, prune_every=1)
 
     def start(self, module: FlareModule) -> None:
+        if reason := closed_to_gradients(module.model):
+            return module.skip(reason)
         # Least squares leaves traces of terms that the data has no use for.
         threshold = 0.0 if latent.is_fitted(module.model) else min(_TRACE, self._threshold(module))
         module.ensure_equation()

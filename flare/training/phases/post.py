@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from flare.training.batches import Segments
-from flare.training.losses import blow_up_limit, free_run, measure, rollout_misses
+from flare.training.losses import blow_up_limit, closed_to_gradients, free_run, measure, rollout_misses
 from flare.training.module import FlareModule
 from flare.training.phase import Phase
 
@@ -38,6 +38,8 @@ class Post(Phase):
 
     def start(self, module: FlareModule) -> None:
         module.ensure_equation()
+        if reason := closed_to_gradients(module.model):
+            module.skip(reason)
 
     def parameters(self, module: FlareModule) -> Iterable[nn.Parameter]:
         return module.model.decoder.parameters()

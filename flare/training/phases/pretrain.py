@@ -31,6 +31,8 @@ class Reconstruction(Phase):
         root: Whether the loss is the root of the mean square, or the mean square itself.
     """
 
+    time_share = 0.1  # These networks only serve to estimate the dimension, or as a start.
+
     def __init__(
         self, epochs: int = 20, horizon: int = 8, learning_rate: float = 3e-3, root: bool = True, **kwargs: Any
     ) -> None:

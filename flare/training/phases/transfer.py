@@ -7,6 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from flare.model.model import Model
+from flare.networks.expression import ExpressionDecoder
+from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training import latent
 from flare.training.batches import Segments
 from flare.training.losses import encode_stretch, measure, response_misses
@@ -40,6 +42,9 @@ class Transfer(Phase):
         present = (type(teacher.encoder), type(teacher.decoder), teacher.scaling.compressed)
         module.kept.pop("teacher", None)
         if present == (type(encoder), type(decoder), module.compress):
+            return
+        defaults = (type(encoder), type(decoder), module.compress) == (KernelEncoder, KernelDecoder, True)
+        if defaults and isinstance(teacher.decoder, ExpressionDecoder):
             return
         sizes = (teacher.window, teacher.past_inputs, teacher.feedthrough)
         scaling, equation = module.scaling(module.compress), deepcopy(teacher.equation)
