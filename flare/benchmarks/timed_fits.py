@@ -26,8 +26,7 @@ from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
 from flare.dynamics.fused import Pass, Plan
 from flare.errors import FlareError, FlareWarning
-from flare.identify.candidates import Candidate
-from flare.identify.standings import Standings
+from flare.identify import jobs
 from flare.model.model import Model
 from flare.training import sequence
 from flare.training.checkpoints import Saver

@@ -1,7 +1,8 @@
 """The tolerances and sizes of the search, each with its reason. Errors are relative: 0.01 is 1 %."""
 
 # --- What a trial may cost. A round takes what costs less than `ROUND_SPREAD` times its cheapest.
-QUICK, USUAL, LONG = 1.0, 10.0, 100.0
+# `LAST` is for polishing, which is wasted on a candidate that another family is about to beat.
+QUICK, USUAL, LONG, LAST = 1.0, 10.0, 100.0, 1000.0
 ROUND_SPREAD = 10.0
 # A family that never stops proposing must not keep the search going for ever.
 MOST_ROUNDS = 200
@@ -23,6 +24,8 @@ CHANCE = (0.03, 0.15)
 LINEAR_MARGIN = 1.01
 # The most that pruning is expected to lower a cost, and how many candidates within that reach are pruned.
 IN_REACH, FINALISTS = 0.3, 3
+# The other equations that a run keeps, along the curve of error against size.
+ALTERNATIVES = 5
 # A candidate that only adds terms to another is pruned too if it cuts the error by this factor.
 WORTH_MORE_TERMS = 0.95
 # The final fit has seen more data, so it stands unless its validation error is higher by this factor.
@@ -43,6 +46,8 @@ STRETCHES, VALIDATED_SAMPLES = (8, 24), 100_000
 SHORT_RUNS = 48
 # Residuals count as noise while their autocorrelation at these lags stays below this, and the error below the last.
 WHITE_LAGS, WHITE_CORRELATION, LOUDEST_NOISE = (1, 2, 3, 5, 8), 0.1, 0.25
+# Each of this many leading modes must pass alone, since the noise of many channels would hide what is left in a few.
+WHITE_MODES = 6
 # The stress test enlarges inputs and first states by these factors. A run has blown up once a state is this many
 # training ranges away, which an integrator under a larger input does not reach.
 STRESS_INPUT, STRESS_STATE, BLOWN_UP = 1.5, 1.2, 30.0
@@ -50,6 +55,10 @@ STRESS_SAMPLES = 2000
 
 # --- The data that fits work on.
 TRAINING_SAMPLES, VALIDATION_SAMPLES = 100_000, 30_000
+# Linear models are cheap, and see slow modes only in long segments: their length, and the samples to fit and to start on.
+MODAL_LENGTH, MODAL_SAMPLES, SUBSPACE_SAMPLES = 3000, 36_000, 60_000
+# Linear models of up to this many states are cheap enough to be given nonlinear terms.
+SMALL_ORDER = 8
 # The default of `enough`. With few channels the last digits are cheap, and benchmarks are decided by them.
 ENOUGH, ENOUGH_FOR_FEW, FEW_CHANNELS = 2e-3, 5e-4, 3
 # The paper's window. A longer one is used only where it pays, and with at most this many taps.

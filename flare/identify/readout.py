@@ -12,23 +12,14 @@ from flare.dynamics.equation import Equation
 from flare.identify.regression import ridge, smooth_map
 from flare.identify.segments import Segments, rows, thinned
 from flare.identify.solvers.shooting import Estimate
+from flare.identify.problem import IdentificationProblem
+from flare.identify.trials import Fit
+from flare.identify.validation import is_white
+from flare.identify import config
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 from flare.networks.base import Decoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
-
-if TYPE_CHECKING:
-    from flare.identify.problem import IdentificationProblem
-
-
-@dataclass(frozen=True)
-class Blueprint:
-    """What all candidate models share. The networks are templates, and are copied."""
-
-    signals: Signals
-    scaling: Scaling
-    encoder: KernelEncoder
-    decoder: KernelDecoder
 
 
 class Budget(NamedTuple):
@@ -39,9 +30,14 @@ class Budget(NamedTuple):
     exact: float
     linear_decoder: bool = False
 
+    @classmethod
+    def of(cls, problem: IdentificationProblem, dimension: int, final: bool = False) -> "Budget":
+        """That of a quick fit, or of the `final` one. A single coordinate is often a curve with fine detail."""
+        return cls(2048, 20_000, problem.rtol) if final else cls(256 if dimension == 1 else 128, 6000, problem.rtol)
+
 
 def model_of(
-    problem: "IdentificationProblem",
+    problem: IdentificationProblem,
     equation: Equation,
     states: np.ndarray,
     segments: Segments,
@@ -68,7 +64,7 @@ def model_of(
     """
     budget, spread = budget or Budget(128, 6000, problem.rtol), states.std((0, 1)) + 1e-300
     encoder, equation, outputs = deepcopy((problem.encoder, equation, decoder or problem.decoder))
-    past_inputs, scaling = past_inputs and bool(problem.signals.input_names), problem.scaling
+    past_inputs, scaling = past_inputs and problem.inputs > 0, problem.scaling
     model = Model(problem.signals, scaling, encoder, equation, outputs, window, past_inputs, feedthrough)
     model.state_scale = torch.from_numpy(spread)
     model.state_range = torch.from_numpy(np.array([states.min((0, 1)), states.max((0, 1))]))
@@ -87,17 +83,21 @@ def model_of(
     return model.eval()
 
 
-def read_out(
-    problem: "IdentificationProblem", fit: Estimate, window: int, past_inputs: bool, budget: Budget
-) -> Model | None:
-    """`model_of` for an estimate, or None if most of its segments blow up."""
-    kept = fit.simulation.bounded
-    if not np.isfinite(fit.error) or kept.mean() < 0.5:
+def fit_of(problem: IdentificationProblem, estimate: Estimate, window: int, past_inputs: bool, budget: Budget) -> Fit | None:
+    """The `Fit` whose state is `estimate`, or None if most of its segments blow up."""
+    if not np.isfinite(estimate.error) or (kept := estimate.simulation.bounded).mean() < 0.5:
         return None
-    window, data = min(window, max(1, fit.segments.length // 2)), fit.segments[kept]
-    lead = fit.lead[data.index] if fit.lead and fit.lead.length < window else None
-    path = fit.simulation.path[kept]
-    return model_of(problem, fit.equation, path, data, window, past_inputs, fit.feedthrough, None, budget, lead)
+    window, data = min(window, max(1, estimate.segments.length // 2)), estimate.segments[kept]
+    lead = estimate.lead[data.index] if estimate.lead and estimate.lead.length < window else None
+    path = estimate.simulation.path[kept]
+    model = model_of(problem, estimate.equation, path, data, window, past_inputs, estimate.feedthrough, None, budget, lead)
+    some = slice(max(1, budget.samples // data.length))
+    with torch.no_grad():
+        residuals = model.observe(torch.from_numpy(path[some]), torch.from_numpy(data.u[some])).numpy() - data.y[some]
+    # Over short segments, free first states can make up for a wrong equation.
+    long = data.length >= min(2 * problem.first_horizon, problem.segments.length - window)
+    white = long and (estimate.error < problem.rtol or (estimate.error < config.LOUDEST_NOISE and is_white(residuals)))
+    return Fit(model, estimate.error, estimate, white=white, notes={"encoder": [window, model.past_inputs]})
 
 
 def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: np.ndarray, budget: Budget) -> None:
@@ -129,17 +129,3 @@ def _fit_decoder(
     basis, weights, direct, _ = smooth_map(z, y, size, budget.exact, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
-
-
-def forecast_error(model: Model, segments: Segments, history: int) -> float:
-    """The centred error of free runs after `history` samples, in the scaled responses, averaged over the segments."""
-    y, u = (torch.from_numpy(part[:, history - model.window :]) for part in (segments.y, segments.u))
-    with torch.no_grad():
-        states, alive = model.rollout(model.states(y[:, : model.window], u[:, : model.window])[:, 0], u)
-        if not alive.all():
-            return np.inf
-        truth = y[:, model.window :]
-        misses = (model.observe(states[:, 1:], u[:, model.window :]) - truth).norm(dim=(1, 2))
-        sizes = (truth - truth.mean(1, keepdim=True)).norm(dim=(1, 2))
-        # A segment at rest has no size of its own to be measured by.
-        return float((misses / sizes.clamp(min=0.05 * sizes.mean() + 1e-30)).mean().nan_to_num(np.inf, np.inf))

@@ -36,6 +36,7 @@ class Ranking:
         ]
         self._linear_bar = min(bars, default=math.inf)
         self.ranked = sorted(usable, key=lambda trial: (self.cost(trial), trial.key))
+        self._eligible = [trial for trial in self.ranked if not self.behind_linear(trial)]
 
     def error(self, trial: Trial) -> float:
         return trial.short_error if self.short else trial.error
@@ -64,12 +65,12 @@ class Ranking:
 
     @property
     def least_cost(self) -> float:
-        return min(map(self.cost, self._eligible), default=math.inf)
+        return self.cost(self._eligible[0]) if self._eligible else math.inf
 
     @property
     def abort_above(self) -> float:
         """The training error beyond which a new fit has no chance."""
-        return math.inf if self.short else config.ABORT_FACTOR * self.least_error
+        return math.inf if self.short else config.ABORT_FACTOR * max(self.least_error, self.enough)
 
     def best(self, trials: Iterable[Trial]) -> Trial | None:
         """The cheapest of some trials."""
@@ -79,7 +80,6 @@ class Ranking:
     def finalists(self) -> list[Trial]:
         """Those that might win once simplified. One that only adds terms to another must also be more accurate."""
         chosen: list[Trial] = []
-        reach = self.least_cost + config.IN_REACH
         for one in sorted(self.ranked, key=self.behind_linear):
             repeats = any(
                 other.family == one.family
@@ -87,7 +87,7 @@ class Ranking:
                 and max(self.error(one), self.enough) > config.WORTH_MORE_TERMS * max(self.error(other), self.enough)
                 for other in chosen
             )
-            if self.cost(one) <= reach and not repeats:
+            if self.in_reach(one) and not repeats:
                 chosen.append(one)
         return chosen[: config.FINALISTS]
 
@@ -100,17 +100,25 @@ class Ranking:
         level = [one for one in self._eligible if self.cost(one) <= self.cost(best) + self._chance(one, best)]
         return min(level, key=lambda one: (not one.named, one.size, self.cost(one)))
 
-    def trade_off(self) -> list[Trial]:
-        """The Pareto front of error against terms, fewest terms first."""
+    def in_reach(self, trial: Trial) -> bool:
+        """Whether it might win once polished and simplified."""
+        return self.cost(trial) <= self.least_cost + config.IN_REACH
+
+    def confirms(self, finished: Trial, winner: Trial) -> bool:
+        """Whether the final fit of the winner stands. It has seen more data, so validation must be clearly against it."""
+        close = self.error(finished) <= config.FINISH_MARGIN * self.error(winner) + self.enough / 20
+        safe = self.settles(finished) or finished.blown_up <= winner.blown_up or winner.blown_up > 0
+        return close and safe and not self.behind_linear(finished)
+
+    def trade_off(self, winner: Trial) -> list[Trial]:
+        """The other trials on the Pareto front of error against terms: the few that are nearest to the winner."""
         front: list[Trial] = []
         for one in sorted(self.ranked, key=lambda one: (one.terms, self.error(one))):
             if not front or self.error(one) < config.WORTH_MORE_TERMS * self.error(front[-1]):
                 front.append(one)
-        return front
-
-    @property
-    def _eligible(self) -> list[Trial]:
-        return [trial for trial in self.ranked if not self.behind_linear(trial)]
+        others = [one for one in front if one.terms != winner.terms]
+        nearest = sorted(others, key=lambda one: abs(math.log(one.terms / winner.terms)))[: config.ALTERNATIVES]
+        return [one for one in others if one in nearest]
 
     def _chance(self, one: Trial, other: Trial) -> float:
         """The standard error of the relative difference of two validation errors, from their paired stretches."""

@@ -37,10 +37,18 @@ def validation_error(problem: IdentificationProblem, model: Model) -> float:
 
 
 def is_white(residuals: np.ndarray) -> bool:
-    """Whether residuals (segments, length, channels) are noise: their autocorrelation is small at several lags."""
-    r = residuals / (np.sqrt(np.mean(residuals**2)) + 1e-300)
-    lags = [lag for lag in config.WHITE_LAGS if lag < r.shape[1]]
-    return bool(lags) and all(abs(np.mean(r[:, lag:] * r[:, :-lag])) < config.WHITE_CORRELATION for lag in lags)
+    """Whether residuals (segments, length, modes) are noise: their autocorrelation is small at several lags."""
+    r = residuals[..., : config.WHITE_MODES]
+    power, lags = np.mean(r**2, axis=(0, 1)), [lag for lag in config.WHITE_LAGS if lag < r.shape[1]]
+    # Three standard errors of a correlation, where that is more.
+    bound = max(config.WHITE_CORRELATION, 3 / math.sqrt(r.shape[0] * r.shape[1])) * np.maximum(power, 0.01 * power.max())
+    return bool(lags) and all((np.abs(np.mean(r[:, lag:] * r[:, :-lag], axis=(0, 1))) < bound).all() for lag in lags)
+
+
+def centred_errors(residuals: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The centred error of each stretch (stretches, length, modes). One at rest is measured by the others' size."""
+    sizes = np.linalg.norm(truth - truth.mean(1, keepdims=True), axis=(1, 2))
+    return np.linalg.norm(residuals, axis=(1, 2)) / np.maximum(sizes, 0.05 * sizes.mean() + 1e-30)
 
 
 @lru_cache(maxsize=2)
@@ -74,10 +82,7 @@ def _residuals(model: Model, segments: Segments, history: int) -> np.ndarray:
 def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray, np.ndarray]:
     segments = stretches(problem)
     residuals = _residuals(model, segments, problem.history)
-    truth = segments.y[:, segments.length - residuals.shape[1] :]
-    sizes = np.linalg.norm(truth - truth.mean(1, keepdims=True), axis=(1, 2))
-    # A stretch at rest has no size of its own to be measured by.
-    errors = np.linalg.norm(residuals, axis=(1, 2)) / np.maximum(sizes, 0.05 * sizes.mean() + 1e-30)
+    errors = centred_errors(residuals, segments.y[:, segments.length - residuals.shape[1] :])
     if problem.val is problem.train:
         # Nothing was held out, so each term pays as in the Bayesian information criterion.
         errors *= math.exp(model.equation.active_terms * math.log(problem.samples) / (2 * problem.samples))

@@ -11,6 +11,10 @@ from flare.identify.trials import Fit, Spec, Trial
 Stages = Generator[list[Spec], list[Trial], None]
 
 
+class Abandoned(Exception):  # noqa: N818
+    """Raised by a family that gives a candidate up. The message is the reason that the user sees."""
+
+
 class ModelFamily(ABC):
     """A kind of model that the search tries. It keeps its arguments as attributes, and no other state.
 

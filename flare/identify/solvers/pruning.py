@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flare.identify.simulation import active_values, as_matrix
+from flare.identify.solvers.marquardt import out_of_time
 from flare.identify.solvers.shooting import Estimate, Shooting
 
 _PATIENCE = 3
@@ -86,7 +87,7 @@ def _without(problem: Shooting, fit: Estimate, removals: list[_Removal], hopeles
 def prune(problem: Shooting, fit: Estimate, parsimony: Parsimony, required: np.ndarray) -> list[Estimate]:
     """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused."""
     path, protected, refusals = [problem.solve(fit)], required.copy(), 0
-    while np.isfinite(path[-1].error) and refusals < _PATIENCE:
+    while np.isfinite(path[-1].error) and refusals < _PATIENCE and not out_of_time():
         fit, terms = path[-1], path[-1].equation.active_terms
         removals = _removals(problem, fit, protected)[: max(1, terms // 3)]
         costs = [parsimony.cost(removal.error, terms - 1 - index) for index, removal in enumerate(removals)]
@@ -110,7 +111,7 @@ def overprune(problem: Shooting, fit: Estimate, required: np.ndarray, steps: int
     path = []
     for _ in range(steps):
         removals = _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]
-        if not removals or not np.isfinite((fit := _without(problem, fit, removals)).error):
+        if not removals or out_of_time() or not np.isfinite((fit := _without(problem, fit, removals)).error):
             break
         path.append(fit)
     return path

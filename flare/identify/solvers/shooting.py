@@ -5,9 +5,9 @@ weights and is solved for at every point (variable projection), which leaves the
 """
 
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -18,7 +18,7 @@ from flare.dynamics.forcing import input_pieces
 from flare.identify.regression import smooth_map
 from flare.identify.segments import Segments, rows
 from flare.identify.simulation import Simulation, active_values, as_matrix
-from flare.identify.solvers.marquardt import Normal, minimise
+from flare.identify.solvers.marquardt import Normal, minimise, out_of_time
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,9 @@ class Estimate:
     @cached_property
     def simulation(self) -> Simulation:
         return Simulation(self.equation, active_values(self.equation), self.starts, self.pieces)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def only(self, kept: np.ndarray) -> "Estimate":
         return self if kept.all() else replace(self, segments=self.segments[kept], starts=self.starts[kept])
@@ -202,6 +205,8 @@ def lengthen(fit: Estimate, effort: Effort, first: int, hopeless: float = np.inf
     """
     held, count, before = replace(fit, error=np.inf), len(fit.starts), None
     for length in np.geomspace(first, fit.segments.length, 1 + int(np.ceil(np.log2(fit.segments.length / first)))):
+        if out_of_time() and np.isfinite(held.error):
+            break
         length = round(length)
         run = Simulation(fit.equation, active_values(fit.equation), fit.starts, fit.pieces[:, : length - 1])
         reach = np.nan_to_num(np.abs(run.path[..., : fit.equation.dimension]).max((1, 2)), nan=np.inf)

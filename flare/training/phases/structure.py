@@ -1,97 +1,173 @@
 """The phase that finds the equation."""
 
+import math
+import time
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from flare.analysis.metrics import score
-from flare.baselines.references import Linear
-from flare.data.signals import Signals
-from flare.data.trajectories import Trajectories
+from flare import registry
 from flare.errors import FlareError
-from flare.identify.candidates import Workshop
-from flare.identify.cautions import cautions
-from flare.identify.readout import Blueprint
-from flare.identify.screening import Space
-from flare.identify.search import Search
-from flare.identify.segments import scaled
-from flare.identify.solvers.pruning import Parsimony
+from flare.identify.families.base import ModelFamily
+from flare.identify.journal import Journal
+from flare.identify.problem import IdentificationProblem
+from flare.identify.search import Progress, Resources, Result, search
+from flare.identify.trials import Trial
+from flare.identify.workers import Ranks, cores
 from flare.networks.kernel import KernelDecoder, KernelEncoder
+from flare.training.checkpoints import Saver
 from flare.training.phase import Phase
 
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
 
-_TRAINING_SAMPLES = 80_000
-_VALIDATION_SAMPLES = 30_000
-_WORTH_REFITTING = 0.15
+# Of the time that is left under a time limit. The rest is for error bars, scores and the report.
+_TIME_SHARE = 0.85
+_ROWS_SHOWN = 12
 
 
 class Structure(Phase):
-    """Chooses the dimension, the order, the library and the terms, and fits them by least squares through the rollout.
+    """Finds the equation: tries the candidates of all model families, and chooses one on the validation data.
 
     Args:
-        enough: A centred validation error, in %, at which the simplest equation that reaches it is taken.
+        enough: A centred validation error, in %, at which the simplest equation that reaches it is taken. Null is 0.2,
+            or 0.05 for up to three channels.
         parsimony: What terms must buy: an equation with twice the terms needs `2**-parsimony` times the error.
         direct_inputs: Let the encoder see past inputs and the decoder the present one, where that pays.
+        families: The model families to try. Null takes all that are registered.
+        trial_seconds: The time after which a single candidate is given up.
     """
 
-    def __init__(self, enough: float = 0.2, parsimony: float = 0.1, direct_inputs: bool = True) -> None:
+    on_every_rank = True
+
+    def __init__(
+        self,
+        enough: float | None = None,
+        parsimony: float = 0.1,
+        direct_inputs: bool = True,
+        families: list[ModelFamily] | None = None,
+        trial_seconds: float = 1800.0,
+    ) -> None:
         super().__init__()
         self.enough, self.parsimony, self.direct_inputs = enough, parsimony, direct_inputs
-        self.at_least(enough=0.001, parsimony=0)
+        self.families, self.trial_seconds = families, trial_seconds
+        self.at_least(enough=0.001, parsimony=0, trial_seconds=0.1)
+        if families is not None and not families:
+            raise FlareError("The phase structure needs at least one model family, or null for all.")
 
     def start(self, module: "FlareModule") -> None:
-        encoder, decoder, scaling = module.encoder, module.decoder, module.scaling(compress=True)
-        blueprint = Blueprint(
-            Signals.of(module.splits["train"]),
-            scaling,
-            encoder if type(encoder) is KernelEncoder else KernelEncoder(),
-            decoder if type(decoder) is KernelDecoder else KernelDecoder(),
-        )
-        train = scaled(module.splits["train"], scaling, _TRAINING_SAMPLES)
-        val = scaled(module.splits["val"], scaling, _VALIDATION_SAMPLES)
-        parsimony = Parsimony(self.parsimony, floor=self.enough / 200)
-        workshop = Workshop(blueprint, train, val, module.history, module.priors, parsimony)
-        space = Space(
-            module.dimension, module.order, module.library, module.estimate, self.direct_inputs, _linear_error
-        )
-        search = Search(workshop, space, self.enough / 100, module.status)
-        winner = search.run()
-        reason = search.reason(winner)
-        # Where validation took a large part of scarce data, the chosen equation is fitted to all of it.
-        share = sum(len(y) for y, _ in val) / sum(len(y) for y, _ in train + val)
-        final = blueprint.encoder is encoder and blueprint.decoder is decoder and module.compress
-        if final and share > _WORTH_REFITTING and winner.error > self.enough / 100:
-            module.kept["validated"] = winner.model
-            winner = search.refitted(winner, train + val)
-
-        module.model = winner.model
+        problem, (families, unusable) = self._problem(module), self._families()
+        result = search(problem, families, self._resources(module, problem, families))
+        module.model = (result.refitted or result.fit).model
         module.model.equation.solver = module.solver
-        table = search.standings.table
-        trade_off = [{"terms": terms, "error": 100 * error} for terms, error in winner.trade_off]
-        module.evidence[module.key] |= {"candidates": table, "reason": reason, "trade_off": trade_off}
-        module.evidence["warnings"] += cautions(winner.fit, blueprint.signals.input_names)
-        module.say(_table(table))
-        module.say(reason)
+        for name in [name for name in module.kept if name == "validated" or name.startswith("alternative_")]:
+            del module.kept[name]
+        if result.refitted:
+            module.kept["validated"] = result.fit.model
+        module.kept |= {f"alternative_{trial.terms}": fit.model for trial, fit in result.alternatives}
+
+        curve = sorted([result.winner, *(trial for trial, _ in result.alternatives)], key=lambda trial: trial.terms)
+        evidence = {
+            "candidates": [_row(trial, result.short) for trial in result.trials],
+            "reason": _reason(problem, result),
+            "family": result.winner.family,
+            "summary": result.winner.summary,
+            "trade_off": [{"terms": trial.terms, "error": _percent(trial, result.short)} for trial in curve],
+            "skipped": unusable + result.skipped + _failures(result.trials),
+            "findings": [dict(finding) for finding in result.fit.findings],
+            "penalised": problem.val is problem.train,
+        }
+        module.evidence[module.key] |= evidence | ({"horizon": problem.first_horizon} if result.short else {})
+        module.say("\n".join([_table(evidence["candidates"]), *evidence["skipped"], evidence["reason"]]))  # type: ignore
+
+    def _problem(self, module: "FlareModule") -> IdentificationProblem:
+        networks = {"encoder": module.encoder, "decoder": module.decoder}
+        usual = {name: one for name, one in networks.items() if type(one) in (KernelEncoder, KernelDecoder)}
+        return IdentificationProblem.of(
+            module.splits["train"],
+            module.splits["val"],
+            module.scaling(compress=True),
+            longest_history=module.history,
+            enough=self.enough and self.enough / 100,
+            parsimony_weight=self.parsimony,
+            direct_inputs=self.direct_inputs,
+            own_networks=len(usual) < 2 or not module.compress,
+            **{name: getattr(module, name) for name in ("priors", "dimension", "order", "library", "estimate", "equation")},
+            **usual,
+        )
+
+    def _families(self) -> tuple[list[ModelFamily], list[str]]:
+        """The families to try, and a sentence on each registered one that cannot be made."""
+        families, unusable = list(self.families or []), []
+        for name, entry in sorted(registry.entries("family").items()) if not families else ():
+            try:
+                families += [registry.resolve("family", name)()] if entry.target else []
+            except (FlareError, TypeError) as error:
+                unusable.append(f"The family {name} was skipped because it cannot be made without help: {error}")
+        return families, unusable
+
+    def _resources(self, module: "FlareModule", problem: IdentificationProblem, families: list[ModelFamily]) -> Resources:
+        trainer = module.trainer
+        runs = [one.run for one in trainer.callbacks if isinstance(one, Saver)]  # type: ignore[attr-defined]
+
+        def show(progress: Progress) -> None:
+            text = f"round {progress.round}, {progress.done} of {progress.total} candidates"
+            if best := progress.best:
+                text += f"; best: {100 * best.error:.3g} % with {best.terms} terms ({best.family})"
+            module.status(text, completed=progress.done, total=progress.total + 1)
+
+        return Resources(
+            workers=max(1, cores() // trainer.num_devices) if module.workers is None else module.workers,
+            seconds=_TIME_SHARE * (module.deadline - time.monotonic()) if module.deadline else math.inf,
+            trial_seconds=self.trial_seconds,
+            ranks=Ranks(shared=trainer.world_size > 1),
+            journal=Journal(runs[0] / "trials.jsonl", problem, families) if runs and trainer.is_global_zero else None,
+            progress=show,
+        )
 
 
-def _linear_error(workshop: Workshop) -> float:
-    """The error of the linear reference, on the same segments and in the same units as the candidates'."""
-    val, dt = workshop.validation, workshop.dt
-    y, u = (list(part) for part in zip(*workshop.train, strict=True))
-    train = Trajectories([np.arange(len(one)) * dt for one in y], u, y)
-    held_out, reference = Trajectories(np.arange(val.length) * dt, list(val.u), list(val.y)), Linear()
-    try:
-        reference.fit(train, held_out, workshop.history)
-    except FlareError:
-        return np.inf
-    return score(reference, held_out, workshop.history)["centred_nrmse_100"] / 100
+def _percent(trial: Trial, short: bool) -> float | None:
+    error = trial.short_error if short else trial.error
+    return 100 * error if math.isfinite(error) else None
 
 
-def _table(candidates: list[dict[str, Any]]) -> str:
-    lines = [["Step", "Start", "Dimension", "Order", "Library", "Terms", "Validation %"]]
-    for *cells, error in (row.values() for row in candidates):
-        lines.append([*map(str, cells), "given up" if error is None else f"{error:.3g}"])
+def _row(trial: Trial, short: bool) -> dict[str, Any]:
+    """`start` and `library` are the names that earlier runs have for the family and the label."""
+    names = {"family": trial.family, "label": trial.spec.label, "start": trial.family, "library": trial.spec.label}
+    sizes = {"dimension": trial.dimension, "order": trial.order, "terms": trial.terms}
+    error = None if trial.status == "failed" else _percent(trial, short)
+    return {"step": trial.step, **names, **sizes, "error": error, "status": trial.status}
+
+
+def _failures(trials: list[Trial]) -> list[str]:
+    causes = [(trial.family, trial.message) for trial in trials if trial.status in ("failed", "timed out")]
+    return [
+        f"{causes.count(cause)} of the candidates of the family {cause[0]} dropped out: {cause[1]}."
+        for cause in dict.fromkeys(causes)
+    ]
+
+
+def _reason(problem: IdentificationProblem, result: Result) -> str:
+    winner, error = result.winner, _percent(result.winner, result.short) or 0.0
+    measure = "penalised training error" if problem.val is problem.train else "validation error"
+    measure += f" over {problem.first_horizon} samples" * result.short
+    chosen = (
+        f"Chose dimension {winner.dimension}, order {winner.order} and {winner.terms} terms "
+        f"({winner.summary or winner.family}), with a {measure} of {error:.3g} %"
+    )
+    if error <= 100 * problem.enough:
+        return f"{chosen}: the simplest equation found that reaches {100 * problem.enough:.3g} %."
+    if winner.white:
+        return f"{chosen}: the simplest equation found that leaves only noise."
+    gain = 100 * (1 - 2**-problem.parsimony_weight)
+    return f"{chosen}: the best trade of error for terms, where twice the terms must cut the error by {gain:.0f} %."
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    """The best candidate of each family, and what followed the screening."""
+    scored = sorted((row for row in rows if row["error"] is not None), key=lambda row: -row["error"])
+    best = {row["family"]: row for row in scored if row["step"] == "screen"}
+    shown = [*best.values(), *(row for row in scored if row["step"] != "screen")][-_ROWS_SHOWN:]
+    lines = [["Step", "Family", "Candidate", "Terms", "Error %"]]
+    lines += [[row["step"], row["family"], row["label"], str(row["terms"]), f"{row['error']:.3g}"] for row in shown]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join([f"The best of {len(rows)} candidates:", *table])

@@ -1,0 +1,50 @@
+"""The last choices for a good candidate: feed-through, the input between its samples, and the encoder's window."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+from typing import Any, get_args
+
+from flare.dynamics.forcing import Interpolation
+from flare.identify import config
+from flare.identify.families.base import Stages
+from flare.identify.problem import IdentificationProblem
+from flare.identify.selection import Ranking
+from flare.identify.trials import Spec, Trial
+
+
+def variants(problem: IdentificationProblem, best: Trial, direct: bool) -> Stages:
+    """Coordinate descent from `best` over the three choices. With `direct`, the networks may see the input.
+
+    Each spec has a parent, and its `vary` setting is "fit", or "window" where only the encoder is to be fitted anew.
+    """
+    label, direct = best.spec.label, direct and problem.direct_inputs and problem.inputs > 0
+
+    def spec(what: str, settings: dict[str, Any], **changes: Any) -> Spec:
+        settings = {**best.spec.settings, **settings}
+        return replace(
+            best.spec, label=f"{label}, {what}", settings=settings, parent=best.key, cost=config.LAST, **changes
+        )
+
+    def feedthrough() -> list[Spec]:
+        # The variants get more iterations than the screening had, so the original must too.
+        toggled = not best.spec.feedthrough
+        other = spec(f"with{'out' * (not toggled)} feed-through", {"vary": "fit"}, feedthrough=toggled)
+        return [spec("refitted", {"vary": "fit"}), *[other] * direct]
+
+    def interpolation() -> list[Spec]:
+        others = [one for one in get_args(Interpolation) if problem.inputs and one != best.spec.interpolation]
+        return [spec(f"{one} input", {"vary": "fit"}, interpolation=one) for one in others]
+
+    def window() -> list[Spec]:
+        windows = sorted({min(problem.history, config.SHORT_WINDOW), problem.long_window})
+        return [
+            spec(f"window {size}" + " with inputs" * past, {"vary": "window", "past_inputs": past}, window=size)
+            for size, past in product(windows, sorted({False, direct}))
+            if [size, past] != best.notes["encoder"]
+        ]
+
+    stages: list[Callable[[], list[Spec]]] = [feedthrough, interpolation, window]
+    for stage in stages:
+        trials = [best, *(yield stage())]
+        best = next(iter(Ranking(problem, trials).ranked), best)

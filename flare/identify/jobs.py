@@ -1,0 +1,144 @@
+"""One job of the search: call a family, validate what it returns, and pack that for another process."""
+
+import io
+import json
+import math
+import pickle
+import time
+import traceback
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from flare.dynamics.library import Polynomial
+from flare.identify.families.base import Abandoned, ModelFamily
+from flare.identify.problem import IdentificationProblem
+from flare.identify.segments import Segments
+from flare.identify.solvers.marquardt import DEADLINE
+from flare.identify.trials import Fit, Spec, Status, Step, Trial
+from flare.identify.validation import validate
+from flare.model.model import Model
+from flare.networks.kernel import KernelDecoder
+
+# A trial, with its packed fit if it has one.
+Outcome = tuple[Trial, bytes | None]
+
+
+class Job(NamedTuple):
+    """One call of a family. `parent` is the key of the trial to go on from, and `warm_start` its packed fit."""
+
+    family: str
+    spec: Spec
+    step: Step = "screen"
+    parent: str | None = None
+    warm_start: bytes | None = None
+    deadline: float = math.inf
+
+    @property
+    def key(self) -> str:
+        """The key of its first trial. Further ones add `#1`, `#2`, ..."""
+        return f"{self.family}-{self.spec.digest}" if self.step == "screen" else f"{self.parent}.{self.step.split()[0]}"
+
+    def lost(self, status: Status, message: str, seconds: float) -> Outcome:
+        return Trial(self.key, self.family, self.spec, self.step, status, message, seconds), None
+
+
+def perform(problem: IdentificationProblem, families: Mapping[str, ModelFamily], job: Job) -> list[Outcome]:
+    """The trials of a job. Whatever goes wrong in it is recorded, and costs only the job itself."""
+    outcomes: list[Outcome] = []
+    began, token = time.monotonic(), DEADLINE.set(job.deadline)
+    try:
+        # Candidates that blow up overflow on the way.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(job.spec.seed)
+            for index, fit in enumerate(_fits(problem, families[job.family], job)):
+                trial = replace(_trial(problem, job, fit), key=job.key + f"#{index}" * bool(index))
+                fit = fit if job.step in ("screen", "simplify") else replace(fit, state=None)
+                outcomes.append((replace(trial, seconds=time.monotonic() - began), pack(problem, fit)))
+                began = time.monotonic()
+    except Abandoned as reason:
+        status: Status = "timed out" if time.monotonic() > job.deadline else "diverged"
+        return outcomes or [job.lost(status, str(reason), time.monotonic() - began)]
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        message = f"{type(error).__name__}: {error} (in {place.name}, line {place.lineno})"
+        return outcomes or [job.lost("failed", message, time.monotonic() - began)]
+    finally:
+        DEADLINE.reset(token)
+    return outcomes
+
+
+def _fits(problem: IdentificationProblem, family: ModelFamily, job: Job) -> Iterable[Fit]:
+    start = unpack(problem, job.warm_start) if job.warm_start else None
+    if job.step == "screen":
+        if (fit := family.fit(problem, job.spec, start, job.deadline)) is None:
+            raise Abandoned("it blew up, or stayed far behind the best so far")
+        return [fit]
+    assert start
+    if job.step == "simplify":
+        return family.simplify(problem, start)
+    if job.step == "finish":
+        return family.finish(problem, start)
+    return [fit] if (fit := next(iter(family.finish(problem.with_validation(), start)), None)) else []
+
+
+def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:
+    model, equation = fit.model, fit.model.equation
+    scores = validate(problem, model)
+    trial = Trial(
+        job.key,
+        job.family,
+        job.spec,
+        job.step,
+        **scores._replace(white=scores.white or bool(fit.white))._asdict(),
+        training_error=float(fit.error),
+        terms=equation.active_terms,
+        size=equation.active_terms + float(fit.extra_size),
+        dimension=equation.dimension,
+        order=equation.order,
+        vocabulary=tuple(term for term, row in zip(equation.terms, equation.mask, strict=True) if row.any()),
+        named=any(equation.names),
+        linear=_is_linear(model),
+        handicaps=int(model.past_inputs) + int(model.feedthrough) + int(equation.interpolation != "cubic"),
+        summary=fit.summary,
+        notes=json.loads(json.dumps(dict(fit.notes), default=lambda value: value.tolist())),
+    )
+    if violation := problem.violation(equation):
+        return replace(trial, status="failed", message=violation)
+    return trial if math.isfinite(trial.error) else replace(trial, status="diverged", message="a free run blew up")
+
+
+def _is_linear(model: Model) -> bool:
+    equation, decoder = model.equation, model.decoder
+    plain = Polynomial(1).terms(equation.states, equation.inputs)
+    affine = isinstance(decoder, KernelDecoder) and len(decoder.basis) == equation.dimension + 1
+    return affine and all(term in plain or not row.any() for term, row in zip(equation.terms, equation.mask, strict=True))
+
+
+def pack(problem: IdentificationProblem, fit: Fit) -> bytes:
+    """A fit as bytes, with references in place of the scaling and the training data, which every process has."""
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, part: Any) -> Any:
+            if isinstance(part, Segments) and part.source is problem.train:
+                return part.places, part.length, part.index, part.y.shape[2]
+            return "scaling" if part is problem.scaling else None
+
+    Packer(packed := io.BytesIO()).dump(fit)
+    return packed.getvalue()
+
+
+def unpack(problem: IdentificationProblem, packed: bytes) -> Fit:
+    """The inverse of `pack`. The bytes come from this fit's own processes, and are never stored."""
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, reference: Any) -> Any:
+            if reference == "scaling":
+                return problem.scaling
+            return Segments.at(problem.train, *reference[:3]).leading(reference[3])
+
+    return Unpacker(io.BytesIO(packed)).load()
