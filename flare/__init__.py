@@ -19,6 +19,7 @@ _PUBLIC = {
     "FlareWarning": "flare.errors",
     "Library": "flare.dynamics.library",
     "Model": "flare.model.model",
+    "ModelFamily": "flare.identify.families.base",
     "OdeSystem": "flare.data.system",
     "Phase": "flare.training.phase",
     "Record": "flare.data.trajectories",

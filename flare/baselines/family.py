@@ -39,7 +39,10 @@ class ArxReference(ModelFamily):
         if ranking.settled or len(own) >= 2 * len(_LADDER) or (own and ranking.least_error <= target):
             return []
         orders = _LADDER[len(own) // 2]
-        return [Spec(f"ARX, reduced to {n} states", {"states": n}, config.LAST, abort_above=ranking.least_error) for n in orders]
+        return [
+            Spec(f"ARX, reduced to {n} states", {"states": n}, config.LAST, abort_above=ranking.least_error)
+            for n in orders
+        ]
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         error, measured, simulated = _simulated(problem)
@@ -50,7 +53,9 @@ class ArxReference(ModelFamily):
         state = solve(problem, simulated, modes, "hold", direct and problem.inputs > 0)
         fit = modal_fit(problem, state, problem.long_window, direct)
         # The decoder must give the simulation back, but the encoder will be shown measurements.
-        seen = modal_fit(problem, state._replace(estimate=replace(state.estimate, segments=measured)), problem.long_window, direct)
+        seen = modal_fit(
+            problem, state._replace(estimate=replace(state.estimate, segments=measured)), problem.long_window, direct
+        )
         if not (fit and seen):
             return None
         fit.model.encoder = seen.model.encoder

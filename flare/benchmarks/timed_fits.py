@@ -23,10 +23,10 @@ from flare.config.app import App, quiet_lightning
 from flare.config.plugins import load_plugins
 from flare.data.system import System
 from flare.data.trajectories import Trajectories
-from flare.dynamics.equation import Equation
-from flare.dynamics.fused import Pass, Plan
 from flare.errors import FlareError, FlareWarning
 from flare.identify import jobs
+from flare.identify.problem import IdentificationProblem
+from flare.identify.simulation import load_kernel
 from flare.model.model import Model
 from flare.training import sequence
 from flare.training.checkpoints import Saver
@@ -49,6 +49,7 @@ class Cost(NamedTuple):
     memory: float
     unmapped: float
     reached: bool
+    searching: float
 
 
 class Fits:
@@ -56,6 +57,8 @@ class Fits:
 
     def __init__(self, configs: Sequence[str], plugins: Sequence[str], accuracy: float | None, cap: float) -> None:
         self.arguments = [*(f"--config={config}" for config in configs), "--trainer.enable_progress_bar=false"]
+        # In one process, so that its memory and its candidates are seen.
+        self.arguments.append("--model.workers=0")
         self.plugins, self.accuracy, self.cap = plugins, accuracy, cap
         self.data = _data(self.arguments)
 
@@ -74,6 +77,10 @@ class Fits:
         arguments = [*self.arguments, f"--data.train={_FACTOR * self.data.train}"]
         _data(arguments)
         yield from self._growth("trajectories", self._fit(arguments))
+
+    def workers(self) -> Iterator[Row]:
+        one, two = (self._fit([*self.arguments, f"--model.workers={count}"]).searching for count in (1, 2))
+        yield _ratio("the search on two workers", two, "on one", one, "s")
 
     def paper(self) -> Iterator[Row]:
         ours = self._fit(self.arguments, goal=self.accuracy, cap=self.cap)
@@ -106,8 +113,8 @@ class Fits:
             return pool.submit(_timed_fit, arguments, self.plugins, **settings).result()
 
 
-class _StopError(Exception):
-    """Ends a fit that has reached its goal or its cap."""
+class _StopError(BaseException):
+    """Ends a fit that has reached its goal or its cap. The search would take an `Exception` for a failed trial."""
 
 
 class _Watch(Observer):
@@ -145,13 +152,12 @@ class _Watch(Observer):
             self.scored = module.best.error  # type: ignore[assignment]
             self._check(module.best.model, module)
 
-    def screening(self, enter: Callable, module: FlareModule) -> Callable:
+    def screening(self, validate: Callable, module: FlareModule) -> Callable:
         """Checks each candidate of the structure phase too, which is a whole model as that of an epoch is."""
 
-        def checked(standings: Standings, equation: Equation, candidate: Candidate | None) -> None:
-            enter(standings, equation, candidate)
-            if candidate:
-                self._check(candidate.model, module)
+        def checked(problem: IdentificationProblem, model: Model) -> Any:
+            self._check(model, module)
+            return validate(problem, model)
 
         return checked
 
@@ -170,7 +176,7 @@ def _timed_fit(
     arguments: list[str], plugins: Sequence[str], factor: int = 1, goal: float | None = None, cap: float = math.inf
 ) -> Cost:
     load_plugins(plugins)
-    _load_kernel()
+    load_kernel()
     watch, peaks = _Watch(goal, cap), np.zeros(2)
     threading.Thread(target=_follow_memory, args=(peaks,), daemon=True).start()
     with quiet_lightning(), tempfile.TemporaryDirectory() as run:
@@ -181,19 +187,13 @@ def _timed_fit(
         work = [(phase, name) for phase in app.model.phases for name in ("start", "losses", "end_epoch")]
         for owner, name in [*work, (app.model, "build"), (app.model, "backward"), (sequence, "validation_error")]:
             patch.object(owner, name, watch.timed(getattr(owner, name))).start()
-        patch.object(Standings, "enter", watch.screening(Standings.enter, app.model)).start()
+        patch.object(jobs, "validate", watch.screening(jobs.validate, app.model)).start()
         register_optimizer_step_post_hook(watch.after_optimizer_step)
         watch.started = time.perf_counter()
         with suppress(_StopError):
             app.trainer.fit(app.model, datamodule=app.datamodule)
-        return Cost(watch.seconds, watch.working, float(peaks[0]), float(peaks[1]), watch.reached)
-
-
-def _load_kernel() -> None:
-    plan = Plan(["z"], ["z"], np.ones((1, 1), bool), order=1)
-    run = Pass(plan, np.ones(1), np.ones((1, 1)), np.ones((1, 1, 4, 0)), dt=1.0, substeps=1, keep=True)
-    run.gradients(run.path)
-    run.tangents(stride=1)
+        searching = app.model.evidence.get("structure", {}).get("seconds", 0.0)
+        return Cost(watch.seconds, watch.working, float(peaks[0]), float(peaks[1]), watch.reached, searching)
 
 
 def _follow_memory(peaks: np.ndarray) -> None:

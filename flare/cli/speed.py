@@ -19,7 +19,7 @@ _ROLLOUTS = {
     "jax": ("against_jax", "diffrax"),
     "forecast": ("against_pysindy", "pysindy"),
 }
-_FITS = ("overhead", "channels", "samples", "paper")
+_FITS = ("overhead", "channels", "samples", "workers", "paper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -55,7 +55,7 @@ STRESS_SAMPLES = 2000
 
 # --- The data that fits work on.
 TRAINING_SAMPLES, VALIDATION_SAMPLES = 100_000, 30_000
-# Linear models are cheap, and see slow modes only in long segments: their length, and the samples to fit and to start on.
+# Linear models are cheap, and see slow modes only in long segments: their length, and the samples to fit and start on.
 MODAL_LENGTH, MODAL_SAMPLES, SUBSPACE_SAMPLES = 3000, 36_000, 60_000
 # Linear models of up to this many states are cheap enough to be given nonlinear terms.
 SMALL_ORDER = 8

@@ -116,7 +116,9 @@ def _is_linear(model: Model) -> bool:
     equation, decoder = model.equation, model.decoder
     plain = Polynomial(1).terms(equation.states, equation.inputs)
     affine = isinstance(decoder, KernelDecoder) and len(decoder.basis) == equation.dimension + 1
-    return affine and all(term in plain or not row.any() for term, row in zip(equation.terms, equation.mask, strict=True))
+    return affine and all(
+        term in plain or not row.any() for term, row in zip(equation.terms, equation.mask, strict=True)
+    )
 
 
 def pack(problem: IdentificationProblem, fit: Fit) -> bytes:

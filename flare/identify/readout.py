@@ -1,23 +1,20 @@
 """The networks around a fitted equation, by regression on its rollouts."""
 
 from copy import deepcopy
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
+from flare.identify import config
+from flare.identify.problem import IdentificationProblem
 from flare.identify.regression import ridge, smooth_map
 from flare.identify.segments import Segments, rows, thinned
 from flare.identify.solvers.shooting import Estimate
-from flare.identify.problem import IdentificationProblem
 from flare.identify.trials import Fit
 from flare.identify.validation import is_white
-from flare.identify import config
 from flare.model.model import Model
-from flare.model.scaling import Scaling
 from flare.networks.base import Decoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 
@@ -83,14 +80,18 @@ def model_of(
     return model.eval()
 
 
-def fit_of(problem: IdentificationProblem, estimate: Estimate, window: int, past_inputs: bool, budget: Budget) -> Fit | None:
+def fit_of(
+    problem: IdentificationProblem, estimate: Estimate, window: int, past_inputs: bool, budget: Budget
+) -> Fit | None:
     """The `Fit` whose state is `estimate`, or None if most of its segments blow up."""
     if not np.isfinite(estimate.error) or (kept := estimate.simulation.bounded).mean() < 0.5:
         return None
     window, data = min(window, max(1, estimate.segments.length // 2)), estimate.segments[kept]
     lead = estimate.lead[data.index] if estimate.lead and estimate.lead.length < window else None
     path = estimate.simulation.path[kept]
-    model = model_of(problem, estimate.equation, path, data, window, past_inputs, estimate.feedthrough, None, budget, lead)
+    model = model_of(
+        problem, estimate.equation, path, data, window, past_inputs, estimate.feedthrough, None, budget, lead
+    )
     some = slice(max(1, budget.samples // data.length))
     with torch.no_grad():
         residuals = model.observe(torch.from_numpy(path[some]), torch.from_numpy(data.u[some])).numpy() - data.y[some]

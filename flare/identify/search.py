@@ -18,6 +18,7 @@ from flare.identify.jobs import Job, Outcome, perform, unpack
 from flare.identify.journal import Journal
 from flare.identify.problem import IdentificationProblem
 from flare.identify.selection import Ranking
+from flare.identify.simulation import load_kernel
 from flare.identify.trials import Fit, Step, Trial
 from flare.identify.workers import Lost, Ranks, Workers
 
@@ -78,6 +79,7 @@ def search(
 ) -> Result:
     """Screen the families' candidates, simplify the best few, and finish the one that `Ranking` chooses."""
     by_name, resources = {family.name: family for family in families}, resources or Resources()
+    load_kernel()  # once, before the workers are forked
     with Workers(partial(perform, problem, by_name), resources.workers) as workers:
         return _Search(problem, by_name, resources, workers).run()
 
@@ -139,7 +141,9 @@ class _Search:
         jobs: dict[str, Job] = {}
         for name, family in list(self.families.items()):
             try:
-                proposed = [Job(name, spec, parent=spec.parent) for spec in family.propose(self.problem, self.trials[:])]
+                proposed = [
+                    Job(name, spec, parent=spec.parent) for spec in family.propose(self.problem, self.trials[:])
+                ]
                 jobs |= {job.key: job for job in proposed if job.key not in self._jobs}
             except FlareError:
                 raise

@@ -105,7 +105,7 @@ class Ranking:
         return self.cost(trial) <= self.least_cost + config.IN_REACH
 
     def confirms(self, finished: Trial, winner: Trial) -> bool:
-        """Whether the final fit of the winner stands. It has seen more data, so validation must be clearly against it."""
+        """Whether the final fit of the winner stands. It has seen more data, so validation must clearly object."""
         close = self.error(finished) <= config.FINISH_MARGIN * self.error(winner) + self.enough / 20
         safe = self.settles(finished) or finished.blown_up <= winner.blown_up or winner.blown_up > 0
         return close and safe and not self.behind_linear(finished)

@@ -4,10 +4,18 @@ import numpy as np
 import torch
 
 from flare.dynamics.equation import Equation
-from flare.dynamics.fused import Pass, within
+from flare.dynamics.fused import Pass, Plan, within
 
 # Coordinates are of order one, so a rollout that gets this far has blown up.
 LIMIT = 1e3
+
+
+def load_kernel() -> None:
+    """Compile the kernel or load it from its cache, as the first rollout would."""
+    plan = Plan(["z"], ["z"], np.ones((1, 1), bool), order=1)
+    run = Pass(plan, np.ones(1), np.ones((1, 1)), np.ones((1, 1, 4, 0)), dt=1.0, substeps=1, keep=True)
+    run.gradients(run.path)
+    run.tangents(stride=1)
 
 
 def active_values(equation: Equation) -> np.ndarray:

@@ -125,6 +125,11 @@ class Trial:
     def states(self) -> int:
         return self.dimension * self.order
 
+    @property
+    def shown_only(self) -> bool:
+        """Whether it is one of the alternatives that follow a final fit."""
+        return self.step == "finish" and not self.key.endswith("finish")
+
     def json(self) -> dict[str, Any]:
         """Strict JSON data, with null for what is infinite."""
         return json.loads(json.dumps(asdict(self)), parse_constant=lambda _: None)

@@ -41,7 +41,9 @@ def is_white(residuals: np.ndarray) -> bool:
     r = residuals[..., : config.WHITE_MODES]
     power, lags = np.mean(r**2, axis=(0, 1)), [lag for lag in config.WHITE_LAGS if lag < r.shape[1]]
     # Three standard errors of a correlation, where that is more.
-    bound = max(config.WHITE_CORRELATION, 3 / math.sqrt(r.shape[0] * r.shape[1])) * np.maximum(power, 0.01 * power.max())
+    bound = max(config.WHITE_CORRELATION, 3 / math.sqrt(r.shape[0] * r.shape[1])) * np.maximum(
+        power, 0.01 * power.max()
+    )
     return bool(lags) and all((np.abs(np.mean(r[:, lag:] * r[:, :-lag], axis=(0, 1))) < bound).all() for lag in lags)
 
 

@@ -127,7 +127,7 @@ class Ranks:
         return values
 
     def share(self, jobs: list[T]) -> Iterator[T]:
-        """This rank's jobs. Each rank takes the next one when it has a free worker, by a counter in the group's store."""
+        """This rank's jobs. A rank takes the next one when it has a free worker, by a counter in the group's store."""
         if self.size == 1:
             return iter(jobs)
         assert dist.group.WORLD

@@ -4,7 +4,7 @@ import traceback
 from typing import Any
 
 from flare import registry
-from flare.testing import common, methods, networks, phases, systems
+from flare.testing import common, families, methods, networks, phases, systems
 
 __all__ = ["check_plugin"]
 
@@ -14,6 +14,7 @@ _CHECKS: dict[str, list[common.Check]] = {
     "decoder": [networks.shapes, networks.independence, networks.gradients, networks.determinism, networks.saving],
     "library": [methods.names, methods.values, methods.gradients, networks.saving],
     "estimator": [methods.estimates],
+    "family": [families.proposals, families.fits],
     "phase": [phases.training],
     "baseline": [methods.forecasts],
 }

@@ -55,7 +55,9 @@ def fits(subject: Subject) -> None:
         jobs = [Job(family.name, spec, warm_start=spec.parent and done[spec.parent][1]) for spec in proposed]
         for job in [job for job in jobs if job.key not in done][:_SPECS]:
             done[job.key] = _checked(problem, family, job)
-    same = all(np.array_equal(a, b) for pair in zip(data, problem.train, strict=True) for a, b in zip(*pair, strict=True))
+    same = all(
+        np.array_equal(a, b) for pair in zip(data, problem.train, strict=True) for a, b in zip(*pair, strict=True)
+    )
     require(same, "fit changed the problem's data. Work on copies.")
 
 

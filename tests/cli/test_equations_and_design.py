@@ -38,7 +38,9 @@ def test_alignment_finds_its_columns(options, gain, capsys):
 
 def test_the_equation_is_printed(capsys):
     main(["equations", "run"])
-    assert capsys.readouterr().out == "z1' = -1*z1 + 1*force_N\nx1 = z1\nx2 = -2*z1\n# force_N is the column 'force (N)'\n"
+    assert (
+        capsys.readouterr().out == "z1' = -1*z1 + 1*force_N\nx1 = z1\nx2 = -2*z1\n# force_N is the column 'force (N)'\n"
+    )
 
 
 @pytest.mark.parametrize(

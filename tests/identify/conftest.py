@@ -3,16 +3,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import flare
-from flare.data.signals import Signals
-from flare.identify.candidates import Workshop
-from flare.identify.priors import Priors
-from flare.identify.readout import Blueprint
-from flare.identify.screening import Space
-from flare.identify.search import Search
-from flare.identify.segments import scaled
-from flare.identify.solvers.pruning import Parsimony
-from flare.model.scaling import Scaling
-from flare.networks.kernel import KernelDecoder, KernelEncoder
+from flare.identify.families.linear import LinearModal
+from flare.identify.families.sparse import SparseLatent
+from flare.identify.problem import IdentificationProblem
+from flare.identify.search import search
 
 
 @pytest.fixture(scope="session")
@@ -41,21 +35,22 @@ def simulate():
 
 
 @pytest.fixture(scope="session")
-def workshop_of():
-    def make(data, history=5, priors=None, enough=2e-3):
+def problem_of():
+    """The problem in which the first quarter of the recordings validates."""
+
+    def make(data, history=5, enough=2e-3, **settings):
         records = list(data)
         train, val = data.with_records(records[len(data) // 4 :]), data.with_records(records[: len(data) // 4])
-        scaling = Scaling.fit(train, compress=True)
-        blueprint = Blueprint(Signals.of(data), scaling, KernelEncoder(), KernelDecoder())
-        series = [scaled(split, scaling, 80_000) for split in (train, val)]
-        return Workshop(blueprint, *series, history, priors or Priors(), Parsimony(0.1, enough / 2))
+        return IdentificationProblem.of(train, val, longest_history=history, enough=enough, **settings)
 
     return make
 
 
 @pytest.fixture(scope="session")
-def identify(workshop_of):
-    def run(data, history=5, priors=None, enough=2e-3, **fixed):
-        return Search(workshop_of(data, history, priors, enough), Space(**fixed), enough, lambda text: None).run()
+def identify(problem_of):
+    """The result of a search, by default over the linear and the sparse family."""
+
+    def run(data, families=None, resources=None, **settings):
+        return search(problem_of(data, **settings), families or [LinearModal(), SparseLatent()], resources)
 
     return run

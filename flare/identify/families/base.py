@@ -11,7 +11,7 @@ from flare.identify.trials import Fit, Spec, Trial
 Stages = Generator[list[Spec], list[Trial], None]
 
 
-class Abandoned(Exception):  # noqa: N818
+class Abandoned(Exception):
     """Raised by a family that gives a candidate up. The message is the reason that the user sees."""
 
 

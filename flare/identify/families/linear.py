@@ -97,7 +97,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
         cost = config.QUICK if not rung else config.USUAL if problem.channels <= config.SMALL_ORDER else config.LONG
         direct = problem.direct_inputs and problem.inputs > 0
         specs = [
-            Spec(f"{order} states", {"states": order}, cost, interpolation=way, feedthrough=direct)
+            Spec(f"{order} state" + "s" * (order > 1), {"states": order}, cost, interpolation=way, feedthrough=direct)
             for order in orders
             for way in ways
         ]
@@ -111,7 +111,9 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
             idle, least, own = 0 if error < _GAIN * least else idle + 1, min(least, error), own + found
         if orders[-1] >= config.SMALL_ORDER:
             ways = tuple(one.spec.interpolation for one in Ranking(problem, own).ranked[:1]) or ways
-            if idle >= _PATIENCE - (orders[0] >= 40) or (orders[-1] >= 12 and least > _FAR_BEHIND * ranking.least_error):
+            if idle >= _PATIENCE - (orders[0] >= 40) or (
+                orders[-1] >= 12 and least > _FAR_BEHIND * ranking.least_error
+            ):
                 break
     if not (best := next(iter(Ranking(problem, own).ranked), None)):
         return

@@ -19,8 +19,9 @@ from flare.training.phase import Phase
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
 
-# Of the time that is left under a time limit. The rest is for error bars, scores and the report.
-_TIME_SHARE = 0.85
+# Of the time that is left under a time limit. The rest is for error bars, scores and the report, and for
+# training the user's own networks where there are any.
+_TIME_SHARE, _SHARE_BEFORE_TRANSFER = 0.85, 0.5
 _ROWS_SHOWN = 12
 
 
@@ -76,7 +77,7 @@ class Structure(Phase):
             "penalised": problem.val is problem.train,
         }
         module.evidence[module.key] |= evidence | ({"horizon": problem.first_horizon} if result.short else {})
-        module.say("\n".join([_table(evidence["candidates"]), *evidence["skipped"], evidence["reason"]]))  # type: ignore
+        module.say("\n".join([_table(result), *evidence["skipped"], evidence["reason"]]))  # type: ignore
 
     def _problem(self, module: "FlareModule") -> IdentificationProblem:
         networks = {"encoder": module.encoder, "decoder": module.decoder}
@@ -90,7 +91,10 @@ class Structure(Phase):
             parsimony_weight=self.parsimony,
             direct_inputs=self.direct_inputs,
             own_networks=len(usual) < 2 or not module.compress,
-            **{name: getattr(module, name) for name in ("priors", "dimension", "order", "library", "estimate", "equation")},
+            **{
+                name: getattr(module, name)
+                for name in ("priors", "dimension", "order", "library", "estimate", "equation")
+            },
             **usual,
         )
 
@@ -104,8 +108,10 @@ class Structure(Phase):
                 unusable.append(f"The family {name} was skipped because it cannot be made without help: {error}")
         return families, unusable
 
-    def _resources(self, module: "FlareModule", problem: IdentificationProblem, families: list[ModelFamily]) -> Resources:
-        trainer = module.trainer
+    def _resources(
+        self, module: "FlareModule", problem: IdentificationProblem, families: list[ModelFamily]
+    ) -> Resources:
+        trainer, share = module.trainer, _SHARE_BEFORE_TRANSFER if problem.own_networks else _TIME_SHARE
         runs = [one.run for one in trainer.callbacks if isinstance(one, Saver)]  # type: ignore[attr-defined]
 
         def show(progress: Progress) -> None:
@@ -116,7 +122,7 @@ class Structure(Phase):
 
         return Resources(
             workers=max(1, cores() // trainer.num_devices) if module.workers is None else module.workers,
-            seconds=_TIME_SHARE * (module.deadline - time.monotonic()) if module.deadline else math.inf,
+            seconds=share * (module.deadline - time.monotonic()) if module.deadline else math.inf,
             trial_seconds=self.trial_seconds,
             ranks=Ranks(shared=trainer.world_size > 1),
             journal=Journal(runs[0] / "trials.jsonl", problem, families) if runs and trainer.is_global_zero else None,
@@ -161,8 +167,9 @@ def _reason(problem: IdentificationProblem, result: Result) -> str:
     return f"{chosen}: the best trade of error for terms, where twice the terms must cut the error by {gain:.0f} %."
 
 
-def _table(rows: list[dict[str, Any]]) -> str:
+def _table(result: Result) -> str:
     """The best candidate of each family, and what followed the screening."""
+    rows = [_row(one, result.short) for one in result.trials if not one.shown_only]
     scored = sorted((row for row in rows if row["error"] is not None), key=lambda row: -row["error"])
     best = {row["family"]: row for row in scored if row["step"] == "screen"}
     shown = [*best.values(), *(row for row in scored if row["step"] != "screen")][-_ROWS_SHOWN:]
@@ -170,4 +177,4 @@ def _table(rows: list[dict[str, Any]]) -> str:
     lines += [[row["step"], row["family"], row["label"], str(row["terms"]), f"{row['error']:.3g}"] for row in shown]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    return "\n".join([f"The best of {len(rows)} candidates:", *table])
+    return "\n".join([f"The best of {len(result.trials)} candidates:", *table])

@@ -11,7 +11,7 @@ import torch
 from flare.dynamics.equation import Equation
 from flare.identify import config
 from flare.identify.families.base import Abandoned, ModelFamily
-from flare.identify.families.sparse.space import Screening, equation_of, periodic
+from flare.identify.families.sparse.space import TOO_FEW, Screening, equation_of, periodic
 from flare.identify.problem import IdentificationProblem
 from flare.identify.readout import Budget, fit_of
 from flare.identify.regression import independent
@@ -104,7 +104,9 @@ def _fit_of(
 ) -> Fit | None:
     fit = fit_of(problem, estimate, window, past_inputs, Budget.of(problem, estimate.equation.dimension, final))
     # Of two equations with as many terms, the polynomial is the plainer reading.
-    return fit and replace(fit, extra_size=periodic(estimate.equation.library) / 2, summary="sparse, in learned coordinates")
+    return fit and replace(
+        fit, extra_size=periodic(estimate.equation.library) / 2, summary="sparse, in learned coordinates"
+    )
 
 
 def _like(problem: IdentificationProblem, estimate: Estimate | None, model: Model, final: bool = False) -> Fit | None:
@@ -119,13 +121,13 @@ def _from_geometry(problem: IdentificationProblem, equation: Equation, spec: Spe
     """
     d, window = equation.dimension, min(problem.history, config.SHORT_WINDOW)
     if (floor := _charts(problem, d)[0].error) > max(spec.abort_above, 10 * problem.enough):
-        raise Abandoned("so few coordinates cannot rebuild the responses")
+        raise Abandoned(TOO_FEW)
     found = _fit_of(problem, _embedded(problem, deepcopy(equation), spec.abort_above), window, False)
     if problem.library and not plain and not (found and found.error <= problem.enough):
         linear = equation_of(problem, {**spec.settings, "library": 0, "extras": False})
         if set(linear.terms) < set(equation.terms):
             plain = _fit_of(problem, _embedded(problem, linear, config.POOR), window, False)
-    # A rich library that starts from nothing may blow up or stop short, where one that starts from a linear fit does not.
+    # A rich library that starts from nothing may blow up or stop short, where one grown from a linear fit does not.
     if plain and (not found or found.error > max(problem.enough, 0.5 * plain.error)):
         grown = _like(problem, _extended(problem, plain.model, equation, spec.abort_above), plain.model)
         both = found and grown and min(found, grown, key=lambda fit: validation_error(problem, fit.model))
@@ -140,7 +142,9 @@ def _from_geometry(problem: IdentificationProblem, equation: Equation, spec: Spe
 def _embedded(problem: IdentificationProblem, equation: Equation, abort_above: float) -> Estimate:
     """Weak-form regression in an initial embedding, then multiple shooting with horizon continuation."""
     segments, effort, first = problem.segments, _effort(problem, equation), problem.first_horizon
-    chart, estimate = first_fit(equation, segments, _charts(problem, equation.dimension), problem.priors.masks(equation)[1])
+    chart, estimate = first_fit(
+        equation, segments, _charts(problem, equation.dimension), problem.priors.masks(equation)[1]
+    )
     if chart.curved:
         # Along a winding manifold the responses have a false minimum at every turn, and its coordinates have none.
         on_chart = replace(estimate, segments=replace(segments, y=chart.z, source=None))
@@ -185,7 +189,7 @@ def _extended(problem: IdentificationProblem, model: Model, equation: Equation, 
 
 
 def _lagged(problem: IdentificationProblem, estimate: Estimate, equation: Equation) -> Estimate:
-    """Start a second-order equation from a first-order one, as `z'' = (old rate - z') / lag` with half a sample's lag."""
+    """Start a second-order equation from a first-order one, as `z'' = (old rate - z') / lag` with a short lag."""
     old, coefficients = estimate.equation, _carried(estimate.equation, equation)
     for column, rate in enumerate(equation.states[old.dimension :]):
         if rate not in equation.terms:

@@ -34,6 +34,7 @@ _GAIN = 0.1
 _GIST = 0.1
 # A linear model is given nonlinear terms only if its error is within this factor of the best.
 _PROMISING = 4.0
+TOO_FEW = "so few coordinates cannot rebuild the responses"
 
 
 def equation_of(problem: IdentificationProblem, settings: Mapping[str, Any]) -> Equation:
@@ -102,8 +103,8 @@ class Screening:
         if before.least_error < _GIST and not (leader := before.ranked[0]).notes.get("at_floor"):
             specs = [spec for spec in specs if spec.settings["library"] == leader.spec.settings["library"]]
         while specs and not self._settled(dimension):
-            here = [trial for trial in self.own if trial.dimension == dimension]
-            if any(trial.notes.get("at_floor") for trial in here):
+            here = [trial for trial in self.own if trial.spec.settings["dimension"] == dimension]
+            if any(trial.notes.get("at_floor") or trial.message == TOO_FEW for trial in here):
                 return
             near = min(map(self.ranking.error, here), default=math.inf) <= min(0.7, _NEAR * self.ranking.least_error)
             if (specs[0].settings["library"] or 0) >= _FIRST_RARE and (self._ranked().settled or not near):
@@ -115,7 +116,10 @@ class Screening:
         if first and first[0].error < _GIST / 2 and not self._settled(dimension):
             wanted = {**first[0].spec.settings, "order": 2}
             for spec in (one for one in self._specs(dimension) if one.settings == wanted):
-                lagged: dict[str, Any] = {"settings": wanted | {"start": "lag"}, "label": f"{spec.label}, from first order"}
+                lagged: dict[str, Any] = {
+                    "settings": wanted | {"start": "lag"},
+                    "label": f"{spec.label}, from first order",
+                }
                 yield from self._fit([replace(spec, parent=first[0].key, **lagged)])
 
     def _partly_observed(self) -> Stages:
@@ -169,10 +173,14 @@ class Screening:
         """The equations of one dimension that the user allows, fewest terms first, with the best interpolation."""
         problem, inputs = self.problem, [f"u{index + 1}" for index in range(self.problem.inputs)]
         most = _MOST_COEFFICIENTS if not problem.library else math.inf if problem.dimension else 3 * _MOST_COEFFICIENTS
-        first = Ranking(problem, [one for one in self.own if one.spec.parent is None and one.spec.settings["library"] in (0, None)])
+        first = Ranking(
+            problem, [one for one in self.own if one.spec.parent is None and one.spec.settings["library"] in (0, None)]
+        )
         way = first.ranked[0].spec.interpolation if first.ranked else problem.interpolations[0]
         found: dict[tuple, Spec] = {}
-        for order, index, extras in product(orders, [None] if problem.library else range(len(_LIBRARIES)), (False, True)):
+        for order, index, extras in product(
+            orders, [None] if problem.library else range(len(_LIBRARIES)), (False, True)
+        ):
             settings = {"dimension": dimension, "order": order, "library": index, "extras": extras}
             (least_dimension, least_order, _), library = problem.priors.needs(extras), _library(problem, settings)
             if problem.order not in (None, order) or dimension < least_dimension or order < least_order:
@@ -183,4 +191,7 @@ class Screening:
                 name = str(library) if isinstance(library, Polynomial) else type(library).__name__
                 label = f"dimension {dimension}, order {order}, {name}" + " + extra" * bool(added)
                 found.setdefault((order, *terms, *added), Spec(label, settings, interpolation=way))
-        return [found[key] for key in sorted(found, key=lambda key: ((found[key].settings["library"] or 0) >= _FIRST_RARE, len(key)))]
+        return [
+            found[key]
+            for key in sorted(found, key=lambda key: ((found[key].settings["library"] or 0) >= _FIRST_RARE, len(key)))
+        ]

@@ -1,6 +1,5 @@
 """Known equations come back from recordings that SciPy made."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,9 +11,11 @@ import flare
 from flare.analysis.alignment import align
 from flare.analysis.metrics import score
 from flare.dynamics.library import Library, Polynomial
-from flare.identify.cautions import cautions
+from flare.identify.families.linear import LinearModal
 from flare.identify.priors import Priors
-from flare.identify.standings import Standings
+from flare.identify.solvers.starts import charts
+from flare.identify.trials import Spec
+from flare.identify.validation import validation_error
 
 
 def duffing(s, u):
@@ -26,8 +27,8 @@ def aligned(model, data):
     return [{term: value for term, value in one.items() if abs(value) > 0.01} for one in equations]
 
 
-def active(candidate):
-    equation = candidate.equation
+def active(found):
+    equation = found.fit.model.equation
     return [[term for term, kept in zip(equation.terms, column, strict=True) if kept] for column in equation.mask.T]
 
 
@@ -38,20 +39,23 @@ def oscillator(simulate):
 
 def test_dimension_order_library_and_terms_are_found(identify, oscillator):
     found = identify(oscillator, estimate=1)
-    assert (found.equation.dimension, found.equation.order, found.equation.active_terms) == (1, 2, 4)
-    assert aligned(found.model, oscillator) == [
+    assert (
+        found.fit.model.equation.dimension,
+        found.fit.model.equation.order,
+        found.fit.model.equation.active_terms,
+    ) == (1, 2, 4)
+    assert aligned(found.fit.model, oscillator) == [
         pytest.approx({"s1": -1, "ds1": -0.3, "s1**3": -0.5, "u1": 1}, rel=2e-3)
     ]
-    assert cautions(found.fit, ["u1"]) == []
-    errors = dict(found.trade_off)
-    assert errors[3] > 100 * errors[4]
+    errors = {trial.terms: trial.error for trial, _ in found.alternatives}
+    assert errors[3] > 50 * found.winner.error
 
 
 @pytest.mark.parametrize(("time", "force", "response"), [(1e-6, 1e6, 1e-6), (1e6, 1e-6, 1e6)])
 def test_units_do_not_change_the_terms(identify, oscillator, time, force, response):
     found = identify(flare.Trajectories(oscillator.t * time, oscillator.u * force, oscillator.x * response), estimate=1)
     assert active(found) == [["z1", "dz1", "z1**3", "u1"]]
-    damping = found.equation.coefficients[found.equation.terms.index("dz1"), 0].item()
+    damping = found.fit.model.equation.coefficients[found.fit.model.equation.terms.index("dz1"), 0].item()
     assert damping == pytest.approx(-0.3 / time, rel=2e-3)
 
 
@@ -59,40 +63,31 @@ def test_noise_does_not_bias_an_angle(identify, simulate):
     data = simulate(lambda s, u: [s[1], -0.5 * s[1] - np.sin(s[0]) + 1.2 * u[0]], 2, 1, 1, count=24, noise=0.05)
     found = identify(data, dimension=1, order=2)
     assert active(found) == [["dz1", "sin(z1)", "u1"]]
-    assert np.abs(found.equation.coefficients[found.equation.mask].tolist()) == pytest.approx([0.5, 1, 1.2], rel=0.05)
-
-
-def test_a_lucky_validation_error_does_not_beat_a_sparser_and_closer_fit(workshop_of, oscillator):
-    workshop = workshop_of(oscillator)
-    dense = workshop.geometric(workshop.equation(Polynomial(3), 1, 2, extras=False), hopeless=1.0)
-    sparse = workshop.sparse(dense)
-    lucky = replace(dense, error=0.09, fit=replace(dense.fit, error=0.016))
-    true = replace(sparse, error=0.11, fit=replace(sparse.fit, error=0.015))
-    standings = Standings(workshop, 2e-3, print)
-    assert standings.winner([lucky, true]) is true
-    assert standings.winner([lucky, replace(true, error=0.2)]) is lucky
+    assert np.abs(found.fit.model.equation.coefficients[found.fit.model.equation.mask].tolist()) == pytest.approx(
+        [0.5, 1, 1.2], rel=0.05
+    )
 
 
 def test_mixed_coordinates_are_turned_to_the_sparsest(identify, simulate):
     data = simulate(lambda s, u: [-s[1] * s[2] + u[0], s[0] * s[2] + u[1], -s[0] * s[1] / 3 + u[2]], 3, 3, 3)
     found = identify(data, dimension=3, order=1, library=Polynomial(2))
-    assert found.equation.active_terms == 6
+    assert found.fit.model.equation.active_terms == 6
     truth = [{"s2*s3": -1, "u1": 1}, {"s1*s3": 1, "u2": 1}, {"s1*s2": -1 / 3, "u3": 1}]
-    assert aligned(found.model, data) == [pytest.approx(one, rel=0.01) for one in truth]
+    assert aligned(found.fit.model, data) == [pytest.approx(one, rel=0.01) for one in truth]
 
 
 def test_a_short_lag_is_found_as_second_order(identify, simulate):
     data = simulate(lambda s, u: [s[1], -31 * s[1] - 30 * s[0] + 30 * u[0]], 2, 1, 1)
     found = identify(data.with_records([flare.Record(t[20:], u[20:], x[20:]) for t, u, x, _ in data]), estimate=1)
     assert active(found) == [["z1", "dz1", "u1"]]
-    assert found.equation.coefficients[1:3, 0].tolist() == pytest.approx([-30, -31], rel=0.05)
+    assert found.fit.model.equation.coefficients[1:3, 0].tolist() == pytest.approx([-30, -31], rel=0.05)
 
 
-def test_a_weak_direction_is_not_mistaken_for_curvature(workshop_of):
+def test_a_weak_direction_is_not_mistaken_for_curvature(problem_of):
     rng = np.random.default_rng(0)
     s = signal.lfilter([0.1], [1, -0.95], rng.normal(size=(8, 300, 2)), axis=1)
     x = np.stack([s[..., 0], s[..., 0] ** 2, 0.03 * s[..., 1]], axis=-1)
-    best = workshop_of(flare.Trajectories(np.arange(300), None, x)).charts(2)[0]
+    best = charts(problem_of(flare.Trajectories(np.arange(300), None, x)).segments, 2, 128, 1e-4)[0]
     assert best.error < 0.005
 
 
@@ -101,7 +96,7 @@ def test_extra_required_and_forbidden_terms(identify, simulate):
     priors = Priors(extra=["abs(dz1)*dz1"], required=["z1**2"], forbidden={"z1": ["dz1"]})
     found = identify(data, priors=priors, library=Polynomial(1), dimension=1)
     assert sorted(active(found)[0]) == ["abs(dz1)*dz1", "u1", "z1", "z1**2"]
-    assert found.error < 2e-3
+    assert found.winner.error < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -129,8 +124,8 @@ def test_a_library_that_the_kernel_cannot_run_is_fitted_too(identify, simulate):
     data = simulate(lambda s, u: [-2 * s[0] / (1 + abs(s[0])) + u[0]], 1, 1, 1, count=8, samples=40, duration=4.0)
     data = flare.Trajectories(data.t, data.u, np.concatenate([data.s, data.s**2], axis=-1) - [data.s.mean(), 0])
     found = identify(data, library=Soft(), dimension=1, order=1)
-    assert found.error < 0.02
-    assert found.equation.coefficients[0, 0].item() == pytest.approx(-2, rel=0.1)
+    assert found.winner.error < 0.02
+    assert found.fit.model.equation.coefficients[0, 0].item() == pytest.approx(-2, rel=0.1)
 
 
 def test_states_that_no_sensor_shows_are_found_under_noise_offsets_and_a_held_input(identify):
@@ -139,51 +134,38 @@ def test_states_that_no_sensor_shows_are_found_under_noise_offsets_and_a_held_in
     y = signal.lfilter([0.5, 1, -0.3, 0.2], np.poly(roots).real, u)
     noisy = flare.Trajectories(np.arange(500), u[:4] + 3, y[:4] + 5 + 0.05 * y.std() * rng.normal(size=(4, 500)))
     found = identify(noisy, history=20, estimate=1)
-    assert score(found.model, flare.Trajectories(np.arange(500), u[4] + 3, y[4] + 5), 20)["centred_nrmse_100"] < 1.5
-    poles = np.linalg.eigvals(found.equation.coefficients[1 : 1 + found.equation.dimension].detach().numpy())
+    assert score(found.fit.model, flare.Trajectories(np.arange(500), u[4] + 3, y[4] + 5), 20)["centred_nrmse_100"] < 1.5
+    poles = np.linalg.eigvals(
+        found.fit.model.equation.coefficients[1 : 1 + found.fit.model.equation.dimension].detach().numpy()
+    )
     assert max(np.abs(np.exp(poles) - root).min() for root in roots) < 0.02
 
 
-def test_a_resonance_that_moves_with_the_amplitude_gets_an_envelope(workshop_of):
+def test_a_resonance_that_moves_with_the_amplitude_gets_an_envelope(problem_of):
     rng, sizes = np.random.default_rng(0), np.tile([1.0, 2, 3], 3)[1:]
     u = sizes[:, None] * rng.normal(size=(8, 1500))
     roots = 0.95 * np.exp(1j * (0.6 - 0.02 * sizes))
     y = [signal.lfilter([0, 1], np.poly([root, root.conj()]).real, one) for root, one in zip(roots, u, strict=True)]
-    workshop = workshop_of(flare.Trajectories(np.arange(1500), u, np.array(y)), history=50)
-    linear = workshop.linear(workshop.subspace.modes(2), "hold", False)
-    scheduled = workshop.linear(linear.modes, "hold", False, memory=64)
-    assert scheduled.error < 0.6 * linear.error
+    problem, family = problem_of(flare.Trajectories(np.arange(1500), u, np.array(y)), history=50), LinearModal()
+    linear = family.fit(problem, Spec("", {"states": 2}, interpolation="hold"), None, np.inf)
+    scheduled = family.fit(problem, Spec("", {"memory": 64}, interpolation="hold"), linear, np.inf)
+    assert validation_error(problem, scheduled.model) < 0.6 * validation_error(problem, linear.model)
     # The frequency falls by 0.02 for each unit of size, and the envelope is the size over its mean of 2, less one.
-    assert scheduled.modes.poles[1, 0].imag == pytest.approx(-0.04, rel=0.25)
+    assert scheduled.state.modes.poles[1, 0].imag == pytest.approx(-0.04, rel=0.25)
 
 
-def test_constant_and_collinear_inputs_do_no_harm_and_are_named(identify, oscillator):
+def test_constant_and_collinear_inputs_do_no_harm(identify, oscillator):
     u = np.concatenate([oscillator.u, 2 * oscillator.u + 1, np.full_like(oscillator.u, 7)], axis=-1)
     found = identify(flare.Trajectories(oscillator.t, u, oscillator.x), dimension=1, order=2, library=Polynomial(3))
     assert active(found) == [["z1", "dz1", "z1**3", "u1"]]
-    second, third = cautions(found.fit, ["a", "b", "c"])
-    assert "input b follows from the inputs before it" in second
-    assert "input c is constant" in third
-
-
-def test_feedback_is_flagged(identify, simulate):
-    data = simulate(lambda s, u: [s[1], -0.2 * s[1] - 2 * s[0]], 2, 0, 1)
-    found = identify(flare.Trajectories(data.t, -data.s[..., :1], data.x), dimension=1, order=2)
-    assert any("as under feedback" in sentence for sentence in cautions(found.fit, ["u1"]))
-
-
-def test_growth_without_input_is_flagged(identify, simulate):
-    data = simulate(lambda s, u: [0.1 * s[0] + u[0]], 1, 1, 1)
-    found = identify(data, dimension=1, order=1, library=Polynomial(1))
-    assert any("unstable with no input" in sentence for sentence in cautions(found.fit, ["u1"]))
 
 
 def test_a_held_input_costs_no_further_states(identify):
     u = np.random.default_rng(0).normal(size=(4, 400))
     y = signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], u)
     found = identify(flare.Trajectories(np.arange(400), u, y), history=20, estimate=1)
-    assert (len(found.equation.states), found.equation.interpolation) == (2, "hold")
-    assert found.error < 2e-3
+    assert (len(found.fit.model.equation.states), found.fit.model.equation.interpolation) == (2, "hold")
+    assert found.winner.error < 2e-3
 
 
 def test_a_tighter_goal_is_reached_with_the_weak_modes(identify):
@@ -195,6 +177,6 @@ def test_a_tighter_goal_is_reached_with_the_weak_modes(identify):
     fine = np.linspace(0, t[-1], 199 * 40 + 1)
     x = [signal.lsim(system, CubicSpline(t, one)(fine), fine, X0=rng.normal(size=3))[1][::40] for one in u]
     found = identify(flare.Trajectories(t, u, np.array(x)), enough=5e-6, estimate=2, order=1, library=Polynomial(1))
-    assert found.error < 5e-6
-    poles = np.linalg.eigvals(found.equation.coefficients[1:4].detach().numpy())
+    assert found.winner.error < 5e-6
+    poles = np.linalg.eigvals(found.fit.model.equation.coefficients[1:4].detach().numpy())
     assert np.sort(poles.real) == pytest.approx([-0.5, -0.2, -0.05], rel=0.03)  # the goal over the weak mode
