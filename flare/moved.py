@@ -9,6 +9,7 @@ from types import ModuleType
 
 _MOVED = {
     "flare.analysis.coverage": "flare.uncertainty.coverage",
+    "flare.analysis.equilibria": "flare.model.equilibria",
     "flare.analysis.export": "flare.export",
     "flare.analysis.report": "flare.report",
     "flare.analysis.rollout_speed": "flare.benchmarks.rollout",

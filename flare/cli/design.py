@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", required=True, help="for the input and the predicted response: .csv, .tsv or .npz")
     add("--channels", metavar="NAME", nargs="+", help="the responses that must follow (default: all that are given)")
     start = parser.add_mutually_exclusive_group().add_argument
-    start("--history", metavar="N", type=int, help="the samples of TARGET that are history (default: the fewest)")
+    start("--history", metavar="N", type=int, help="the samples of TARGET that are history (default: as needed)")
     start("--start", metavar="DATA", help="a recording whose end is the history; all of TARGET then follows it")
     for name, meaning in (("low", "least value"), ("high", "greatest value"), ("max-rate", "fastest change in time")):
         add(f"--{name}", metavar="X", type=float, nargs="+", help=f"the {meaning} of each input (default: as trained)")
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         raise FlareError(f"--out would overwrite {args.out}, which is being read. Choose another name.")
     if unknown := [name for name in args.channels or () if name not in names]:
         raise FlareError(f"The model has no response {unknown[0]!r}. {suggest(unknown[0], names)}")
-    n = model.window if args.history is None else args.history
+    n = model.history if args.history is None else args.history
     if n < model.window:
         raise FlareError(f"This model needs a history of at least {model.window} samples, not {n}.")
 

@@ -30,14 +30,14 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run directory or a saved model")
     parser.add_argument("data", metavar="DATA", nargs="+", help="files or folders with the model's channels")
-    parser.add_argument("--history", type=int, metavar="N", help="samples to start from (default: the model's window)")
+    parser.add_argument("--history", type=int, metavar="N", help="samples to start from (default: as the model needs)")
     add_reading_options(parser)
 
 
 def history_for(model: "Model", args: argparse.Namespace) -> int:
     if args.history is not None and args.history < model.window:
         raise FlareError(f"This model needs a --history of at least {model.window} samples, not {args.history}.")
-    return args.history or model.window
+    return args.history or model.history
 
 
 def recordings(model: "Model", args: argparse.Namespace, **options: Any) -> "Trajectories":

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from flare import registry
-from flare.dynamics.forcing import Interpolation, delayed, input_pieces
+from flare.dynamics.forcing import Interpolation, delay_taps, delayed, input_pieces
 from flare.dynamics.fused import FusedRollout, Plan
 from flare.dynamics.library import Library, compiled
 from flare.dynamics.reference import solve
@@ -109,10 +109,22 @@ class Equation(nn.Module):
                 self.mask.copy_(torch.as_tensor(mask))
             self.coefficients.copy_(torch.as_tensor(coefficients).to(self.mask.device) * self.mask)
 
-    def pieces(self, u: np.ndarray) -> np.ndarray:
-        """The samples (..., T, inputs) after their dead times, as the cubics that `rollout` takes."""
-        lags = [delay / self.dt for delay in self.delays]
-        return input_pieces(delayed(u, lags, self.interpolation), self.interpolation)
+    @property
+    def lags(self) -> list[float]:
+        """The dead time of each input, in samples. Rounding keeps a whole number whole."""
+        return [round(delay / self.dt, 9) for delay in self.delays] or [0.0] * len(self.inputs)
+
+    @property
+    def memory(self) -> int:
+        """How many earlier samples of the input the dead times reach back to."""
+        return max((max(delay_taps(lag, self.interpolation)) for lag in self.lags), default=0)
+
+    def pieces(self, u: np.ndarray, first: int = 0) -> np.ndarray:
+        """The samples (..., T, inputs) after their dead times, as the cubics that `rollout` takes.
+
+        They begin at the sample `first`. The samples before it only feed the dead times.
+        """
+        return input_pieces(delayed(u, self.lags, self.interpolation)[..., first:, :], self.interpolation)
 
     def features(self, state: Tensor, u: Tensor) -> Tensor:
         """All terms (..., terms), active or not, at `state` (..., n) and `u` (..., inputs)."""

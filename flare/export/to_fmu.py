@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flare.analysis.equilibria import equilibria, resting_input
 from flare.errors import FlareError, FlareWarning
 from flare.export.description import describe
 from flare.export.graph import Function
 from flare.export.source import render, summands
 from flare.files import atomic
+from flare.model.equilibria import equilibria, resting_input
 from flare.model.model import Model
 
 _PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from flare.data.signals import Signals
 from flare.errors import FlareError
+from flare.model.times import check_times
 
 # How far past the training range, as a share of its width, a value may go without a warning.
 _MARGIN = 0.1
 
 
 class ForecastBatch(NamedTuple):
-    """The last `window` samples of each history, and the inputs from the first of these on."""
+    """The last samples of each history, as many as matter, and the inputs from the first of these on."""
 
     history: np.ndarray
     u: np.ndarray
@@ -55,8 +56,13 @@ def responses(signals: Signals, values: Any, name: str, window: int) -> tuple[np
     return x, batched
 
 
-def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: int | None) -> ForecastBatch:
-    """The arguments of `Model.forecast`, checked and in one form."""
+def forecast_batch(
+    signals: Signals, window: int, history: Any, u: Any, steps: int | None, fitted: int = 0, memory: int = 0
+) -> ForecastBatch:
+    """The arguments of `Model.forecast`, checked and in one form.
+
+    Of the history, at least `window` responses matter and at most `fitted`, and the inputs of `memory` more samples.
+    """
     x, batched = responses(signals, history, "history", window)
     known, count = x.shape[1], len(signals.input_names)
     if steps is not None and not (isinstance(steps, int | np.integer) and steps > 0):
@@ -65,7 +71,13 @@ def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: i
         raise FlareError(f"This model is driven by {', '.join(signals.input_names)}: pass u.")
     if u is None and steps is None:
         raise FlareError("This model has no input to set the length of a forecast: pass steps.")
-    inputs = np.empty((known + (steps or 0), 0)) if u is None else numbers(u, "u", signals.input_names)
+    if u is None or (not count and hasattr(u, "iloc")):
+        inputs = np.empty((known + (steps or 0) if u is None else len(u), 0))
+    else:
+        inputs = numbers(u, "u", signals.input_names)
+    fitted = min(known, max(window, fitted))
+    first = max(0, known - fitted - memory)
+    check_times(signals, history, u, slice(first, known + steps if steps else None))
     if inputs.ndim == 1 and count == 1:
         inputs = inputs[:, None]
     if inputs.ndim not in (2, 3) or inputs.shape[-1] != count:
@@ -77,15 +89,17 @@ def forecast_batch(signals: Signals, window: int, history: Any, u: Any, steps: i
             f"history and must also cover the forecast: give at least {needed}."
         )
     batched = batched or inputs.ndim == 3
-    inputs = (inputs if inputs.ndim == 3 else inputs[None])[:, known - window : needed if steps else None]
+    inputs = (inputs if inputs.ndim == 3 else inputs[None])[:, first : needed if steps else None]
     size = max(len(x), len(inputs))
     if {len(x), len(inputs)} - {1, size}:
         raise FlareError(f"There are {len(x)} histories but {len(inputs)} inputs. Give one input for each history.")
-    x = x[:, -window:]
-    for name, array in (("history", x), ("u", inputs)):
+    x = x[:, -fitted:]
+    for name, array, start in (("history", x, known - fitted), ("u", inputs, first)):
         if not np.isfinite(array).all():
-            sample = np.argwhere(~np.isfinite(array))[0, 1] + known - window
+            sample = np.argwhere(~np.isfinite(array))[0, 1] + start
             raise FlareError(f"{name} has a missing or infinite value at index {sample}. Fill it in first.")
+    # Responses from before those that matter are never looked at, and may be missing.
+    x = x[:, np.maximum(np.arange(first, known) - (known - fitted), 0)]
     x, inputs = (np.broadcast_to(array, (size, *array.shape[1:])) for array in (x, inputs))
     return ForecastBatch(x, inputs, batched)
 

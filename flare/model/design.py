@@ -9,10 +9,10 @@ import torch
 from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
-from flare.dynamics.forcing import Interpolation, input_pieces
+from flare.dynamics.forcing import Interpolation, delay_taps, input_pieces
 from flare.errors import FlareError, FlareWarning, suggest
 from flare.model import arguments
-from flare.model.model import Model
+from flare.model.forecaster import Forecaster
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -56,7 +56,7 @@ class _Limits(NamedTuple):
 
 
 def design(
-    model: Model, target: Any, history: Any, u: Any, channels: Sequence[str | int] | None, bounds: Any, rate: Any
+    model: Forecaster, target: Any, history: Any, u: Any, channels: Sequence[str | int] | None, bounds: Any, rate: Any
 ) -> Design:
     """See `Model.design`."""
     signals, window = model.signals, model.window
@@ -68,18 +68,21 @@ def design(
     wanted, columns = _target(model, target, channels)
     limits, shape = _limits(model, bounds, rate), (x.shape[1], len(signals.input_names))
     mean, scale = model.scaling.input_mean.numpy(force=True), model.scaling.input_scale.numpy(force=True)
+    if u is None and (any(model.equation.delays) or model.refinement):
+        raise FlareError("What this model does next depends on the input during the history: pass that as u.")
     given = u is not None or model.past_inputs
     past = arguments.optional_inputs(signals, u, shape[:1], True, "encoder") if given else np.broadcast_to(mean, shape)
-    batch = arguments.forecast_batch(signals, window, x[0], np.vstack([past, mean]), None)
-    tracking = _tracking(model, batch.history, batch.u[:, :window], wanted, columns)
+    batch = model._batch(x[0], np.vstack([past, mean]), None)
+    known = batch.history.shape[1]
+    tracking = _tracking(model, batch.history, batch.u[:, :known], wanted, columns)
 
     # The unknowns start at the last sample of the history, which is pinned if its input is known.
     def inputs(unknowns: np.ndarray) -> np.ndarray:
-        return np.vstack([past[-window:] if given else np.tile(unknowns[0], (window, 1)), unknowns[1:]])
+        return np.vstack([past[-known:] if given else np.tile(unknowns[0], (known, 1)), unknowns[1:]])
 
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         loss, gradient = tracking(inputs(scaled * scale + mean))
-        return loss, np.vstack([gradient[:window].sum(0) * (not given), gradient[window:]]) * scale
+        return loss, np.vstack([gradient[:known].sum(0) * (not given), gradient[known:]]) * scale
 
     low, high = (np.tile(edge, (len(wanted) + 1, 1)) for edge in limits[:2])
     if given:
@@ -106,7 +109,7 @@ def design(
     return Design(designed, response, error, rmse)
 
 
-def _target(model: Model, target: Any, channels: Sequence[str | int] | None) -> tuple[np.ndarray, np.ndarray]:
+def _target(model: Forecaster, target: Any, channels: Sequence[str | int] | None) -> tuple[np.ndarray, np.ndarray]:
     """The target (H, columns), and the place of each column in a flattened response."""
     names, size = list(model.signals.response_names), model.scaling.mean.numel()
     labels = [str(label) for label in getattr(target, "columns", [getattr(target, "name", None)])]
@@ -132,7 +135,7 @@ def _target(model: Model, target: Any, channels: Sequence[str | int] | None) -> 
     return wanted.reshape(len(wanted), -1).astype(np.float64), columns
 
 
-def _limits(model: Model, bounds: Any, rate: Any) -> _Limits:
+def _limits(model: Forecaster, bounds: Any, rate: Any) -> _Limits:
     names, scaling = model.signals.input_names, model.scaling
 
     def each(values: Any, name: str, default: torch.Tensor) -> np.ndarray:
@@ -161,31 +164,46 @@ def _spread(wanted: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean((given - np.nanmean(given, axis=0)) ** 2)))
 
 
-def _tracking(model: Model, x: np.ndarray, past: np.ndarray, wanted: np.ndarray, columns: np.ndarray) -> Objective:
-    """The relative squared error and its gradient, as a function of the input (window + H, inputs)."""
-    window, device = model.window, model.state_scale.device
+def _tracking(model: Forecaster, x: np.ndarray, past: np.ndarray, wanted: np.ndarray, columns: np.ndarray) -> Objective:
+    """The relative squared error and its gradient, as a function of the input (history + H, inputs)."""
+    known, window, equation, device = x.shape[1], model.window, model.equation, model.state_scale.device
     with torch.no_grad():
-        state = model.states(model.scaling(torch.tensor(x, device=device)), torch.tensor(past, device=device))[:, 0]
-    spline = _spline_matrix(window + len(wanted), model.equation.interpolation)[4 * (window - 1) :]
-    transposed, coefficients = spline.T.tocsr(), model.equation.coefficients.detach()
+        state = model.first_state(model.scaled(x), model._tensor(past))
+    spline = _spline_matrix(window + len(wanted), equation.interpolation)[4 * (window - 1) :]
+    delays = [_delay_matrix(known + len(wanted), lag, equation.interpolation) for lag in equation.lags]
+    # For each input, from its samples to the cubics that drive the equation.
+    forcings = [(spline @ delay[known - window :]).tocsr() for delay in delays]
+    transposed, coefficients = [forcing.T.tocsr() for forcing in forcings], equation.coefficients.detach()
     size = _spread(wanted) or float(model.scaling.scale[columns].max())
     weights = torch.tensor(np.isfinite(wanted) / (size * np.sqrt(np.isfinite(wanted).sum())), device=device)
     goal, chosen = torch.tensor(np.nan_to_num(wanted), device=device), torch.tensor(columns, device=device)
 
     @torch.enable_grad()
     def tracking(u: np.ndarray) -> tuple[float, np.ndarray]:
-        pieces, direct = (torch.tensor(part, device=device, requires_grad=True) for part in (spline @ u, u[window:]))
-        states, alive = model.equation.rollout(state, pieces.view(1, len(wanted), 4, -1), coefficients)
+        parts = (_each(forcings, u), u[known:])
+        pieces, direct = (torch.tensor(part, device=device, requires_grad=True) for part in parts)
+        states, alive = equation.rollout(state, pieces.view(1, len(wanted), 4, -1), coefficients)
         if not alive.all():
             return np.inf, np.zeros_like(u)
         response = model.scaling.inverse(model.observe(states[0, 1:], direct)).flatten(1)
         loss = ((response.index_select(1, chosen) - goal) * weights).square().sum()
         of_pieces, of_direct = torch.autograd.grad(loss, (pieces, direct), materialize_grads=True)
-        gradient = transposed @ of_pieces.numpy(force=True)
-        gradient[window:] += of_direct.numpy(force=True)
+        gradient = _each(transposed, of_pieces.numpy(force=True))
+        gradient[known:] += of_direct.numpy(force=True)
         return loss.item(), gradient
 
     return tracking
+
+
+def _each(matrices: Sequence[sparse.csr_array], columns: np.ndarray) -> np.ndarray:
+    return np.column_stack([matrix @ column for matrix, column in zip(matrices, columns.T, strict=True)])
+
+
+def _delay_matrix(samples: int, lag: float, interpolation: Interpolation) -> sparse.csr_array:
+    """`delayed` for one input, as a matrix (samples, samples)."""
+    taps, times = delay_taps(lag, interpolation), np.arange(samples)
+    places = np.tile(times, len(taps)), np.concatenate([np.maximum(times - tap, 0) for tap in taps])
+    return sparse.csr_array((np.repeat(list(taps.values()), samples), places), shape=(samples, samples))
 
 
 def _spline_matrix(samples: int, interpolation: Interpolation) -> sparse.csr_array:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Mode(NamedTuple):
     """A real eigenvalue, or the upper one of a complex pair. Time is in the data's unit."""
@@ -23,6 +25,20 @@ class Mode(NamedTuple):
     def time_constant(self) -> float:
         """The time in which the mode shrinks by a factor of e. It is negative for one that grows."""
         return -1 / self.eigenvalue.real if self.eigenvalue.real else math.inf
+
+
+def modes_of(matrix: np.ndarray, dt: float) -> list[Mode]:
+    """The modes of `x' = matrix @ x`, slowest first. Parts of an eigenvalue at the level of rounding become zero."""
+    values = np.linalg.eigvals(matrix)
+    rounding = 1e-10 * max(np.abs(values).max(), 1e-3 / dt)
+    real, imag = (np.where(np.abs(part) < rounding, 0.0, part) for part in (values.real, values.imag))
+    return [Mode(complex(value)) for value in sorted((real + 1j * imag)[imag >= 0], key=abs)]
+
+
+def stability(modes: Sequence[Mode]) -> str:
+    """`stable`, `unstable`, or `marginal` where a linearisation cannot tell."""
+    growth = max(mode.eigenvalue.real for mode in modes)
+    return "stable" if growth < 0 else "unstable" if growth > 0 else "marginal"
 
 
 MODE_HEADINGS = ("frequency", "damping ratio", "time constant")

@@ -1,14 +1,9 @@
 """The output equation of a model whose decoder has one: it is made of expressions, or it is affine."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from flare.dynamics.equation import DIVERGED
+from flare.model.forecaster import Forecaster
 from flare.networks.expression import ExpressionDecoder
-
-if TYPE_CHECKING:
-    from flare.model.model import Model
 
 # More channels than this are a field, whose output equation nobody reads.
 _MOST_CHANNELS = 256
@@ -17,7 +12,7 @@ _ROUNDING = 3e-6
 _SPARE_PROBES = 200
 
 
-def output_expressions(model: "Model") -> list[str] | None:
+def output_expressions(model: Forecaster) -> list[str] | None:
     """Each response in `z1, ...` and `u1, ...`, in the user's units. None if the decoder is a curved network.
 
     A network counts as affine if a plane fits it at points drawn all over the training range.
@@ -27,8 +22,7 @@ def output_expressions(model: "Model") -> list[str] | None:
     if model.signals.is_video or model.signals.shape[0] > _MOST_CHANNELS:
         return None
     equation, d = model.equation, model.equation.dimension
-    reach = model.state_range.numpy(force=True)[:, :d]
-    reach = np.where(np.abs(reach) == DIVERGED, np.sign(reach), reach)
+    reach = (model.state_range.numpy(force=True).mean(0) + np.outer([-2, 2], model.state_size))[:, :d]
     low, high = np.hstack([reach, model.scaling.input_range.numpy(force=True)])
     draws = np.random.default_rng(0).uniform(-1, 1, (_SPARE_PROBES + 2 * len(low), len(low)))
     middle, half = (high + low) / 2, np.where(high > low, (high - low) / 2, 1.0)

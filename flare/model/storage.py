@@ -1,11 +1,10 @@
-"""The model file: safetensors, with the structure and the format version as JSON in its header."""
+"""Opening a model file."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
+import safetensors
 import torch
 from torch import Tensor
 
@@ -13,27 +12,12 @@ from flare import registry
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.errors import FlareError
-from flare.files import atomic
+from flare.model.estimation import Refinement
+from flare.model.file import FILE_NAME, FORMAT_VERSION, file_at, save, structure
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 
-FORMAT_VERSION = 2
-FILE_NAME = "model.safetensors"
-
-
-def structure(model: Model) -> dict[str, Any]:
-    """All but the tensors of a model, as JSON data."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "signals": asdict(model.signals),
-        "modes": model.scaling.modes.shape[1],
-        "encoder": registry.describe(model.encoder),
-        "equation": model.equation.structure(),
-        "decoder": registry.describe(model.decoder),
-        "window": model.window,
-        "past_inputs": model.past_inputs,
-        "feedthrough": model.feedthrough,
-    }
+__all__ = ["FILE_NAME", "FORMAT_VERSION", "load", "restore", "save", "structure"]
 
 
 def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
@@ -51,6 +35,7 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
             described["past_inputs"],
             described["feedthrough"],
         )
+    model.refinement = Refinement(*described["refinement"]) if described.get("refinement") else None
     # The sizes of buffers may depend on the training data.
     for name, buffer in model.named_buffers():
         if name in tensors:
@@ -59,18 +44,9 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     return model.eval()
 
 
-def save(model: Model, path: str | Path) -> Path:
-    file = _file(path)
-    tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
-    content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(structure(model))})
-    with atomic(file) as temporary:
-        temporary.write_bytes(content)
-    return file
-
-
 def load(path: str | Path) -> Model:
     """The model in a run directory, in a folder written by `Model.save`, or in a `.safetensors` file."""
-    file = Path(path) if Path(path).is_file() else _file(path)
+    file = Path(path) if Path(path).is_file() else file_at(path)
     if not file.is_file():
         raise FlareError(f"There is no model at {file}. Give the directory of a finished run, or a saved model.")
     try:
@@ -87,7 +63,3 @@ def load(path: str | Path) -> Model:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FlareError(f"{file} is damaged or is not a FLARE model ({error}). Copy or fit it again.") from error
-
-
-def _file(path: str | Path) -> Path:
-    return Path(path) if Path(path).suffix == ".safetensors" else Path(path) / FILE_NAME

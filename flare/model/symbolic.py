@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -14,12 +14,10 @@ from sympy.core.function import AppliedUndef
 from flare.dynamics.equation import Equation
 from flare.dynamics.spline import Spline
 from flare.model import printing
+from flare.model.forecaster import Forecaster
 from flare.model.outputs import output_expressions
 from flare.model.symbols import TEXT_DIGITS, expression, state_symbols, symbols_for, unused, written
 from flare.model.uncertainty import LEVEL, Uncertainty
-
-if TYPE_CHECKING:
-    from flare.model.model import Model
 
 __all__ = ["Equations", "TermInterval", "expression", "symbols_for"]
 
@@ -97,7 +95,7 @@ class Equations:
         return replace(empty, intervals=intervals, functions=_called(functions, [term for _, term in places]))
 
     @classmethod
-    def of_model(cls, model: "Model", intervals: bool = False) -> "Equations":
+    def of_model(cls, model: Forecaster, intervals: bool = False) -> "Equations":
         """The differential equations, and the output equation if the decoder has one."""
         equations = cls.of(model.equation, model.signals.input_names, model.uncertainty if intervals else None)
         if (texts := output_expressions(model)) is None:

@@ -9,10 +9,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from flare.analysis.equilibria import equilibria, resting_input
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareWarning
 from flare.files import write_text
+from flare.model.equilibria import equilibria, resting_input
 from flare.model.model import Model
 from flare.report import fitting
 from flare.report.forecasts import ForecastPlots

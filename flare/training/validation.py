@@ -38,10 +38,10 @@ def validation_error(model: Model, data: Trajectories) -> float:
         # Uneven steps, which cannot fall in time with a periodic response.
         picked = np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * (len(record.t) - model.window)).astype(int))
         past, x, u = map(model._tensor, (record.x[: model.window], record.x[model.window + picked], record.u))
-        states, alive = model.rollout(model.states(model.scaling(past)[None], u[None, : model.window])[:, 0], u[None])
+        _, alive, y = model.predict(model.scaling(past)[None], u[None], picked)
         if not alive.all():
             return math.inf
-        forecast = model.scaling.inverse(model.observe(states[0, 1 + picked], u[model.window + picked]))
+        forecast = model.scaling.inverse(y[0])
         misses.append(((forecast - x).flatten(1) / model.scaling.scale).square().mean().sqrt())
         sizes.append(((x - x.mean(0)).flatten(1) / model.scaling.scale).square().mean().sqrt())
     miss, size = torch.stack(misses), torch.stack(sizes)

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flare
-from flare.analysis.equilibria import equilibria
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Polynomial
+from flare.model.equilibria import equilibria
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import compiled
 from flare.errors import FlareError
 from flare.model.arguments import numbers
-from flare.model.model import Model
-from flare.model.modes import Mode
+from flare.model.forecaster import Forecaster
+from flare.model.modes import Mode, modes_of, stability
 
 _ITERATIONS = 30
 # In half-widths of the training range, from its middle: what still counts as inside, and how far a search may go.
-_INSIDE, _FARTHEST = 1.2, 1000.0
+INSIDE, _FARTHEST = 1.2, 1000.0
 
 
 class Equilibrium(NamedTuple):
@@ -30,67 +29,69 @@ class Equilibrium(NamedTuple):
     @property
     def stability(self) -> str:
         """`stable`, `unstable`, or `marginal` where the linearisation cannot tell."""
-        growth = max(mode.eigenvalue.real for mode in self.modes)
-        return "stable" if growth < 0 else "unstable" if growth > 0 else "marginal"
+        return stability(self.modes)
 
 
-def resting_input(model: Model) -> np.ndarray:
+def resting_input(model: Forecaster) -> np.ndarray:
     """Zero for each input whose training range holds zero, and the training mean for the others."""
     low, high = model.scaling.input_range.numpy(force=True)
     return np.where((low <= 0) & (high >= 0), 0.0, model.scaling.input_mean.numpy(force=True))
 
 
-def equilibria(model: Model, u: Any = None) -> list[Equilibrium]:
+def constant_input(model: Forecaster, given: Any) -> np.ndarray:
+    """A user's value for each input, checked."""
+    u = np.atleast_1d(numbers(given, "u")).astype(float)
+    if u.shape != (len(model.signals.input_names),) or not np.isfinite(u).all():
+        raise FlareError(f"u must hold one number for each of the model's {len(model.signals.input_names)} inputs.")
+    return u
+
+
+def equilibria(model: Forecaster, u: Any = None) -> list[Equilibrium]:
     """The equilibria in the training range, nearest its middle first, or else the nearest one outside it.
 
     Newton's method starts from points spread over that range, so it may miss some. Of a continuum it gives one point.
     `u` is the constant input: by default zero, or the training mean of an input that never came to zero.
     """
-    u = resting_input(model) if u is None else np.atleast_1d(numbers(u, "u")).astype(float)
-    if u.shape != (len(model.signals.input_names),) or not np.isfinite(u).all():
-        raise FlareError(f"u must hold one number for each of the model's {len(model.signals.input_names)} inputs.")
-    equation, d = model.equation, model.equation.dimension
+    u = resting_input(model) if u is None else constant_input(model, u)
+    equation, d, n = model.equation, model.equation.dimension, len(model.equation.states)
     low, high = model.state_range.numpy(force=True)[:, :d]
     middle, half = (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
-    linearise = _lineariser(equation, u)
+
+    def linearise(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = jacobians(equation, np.pad(z, ((0, 0), (0, n - d))), u)
+        return values, slopes[..., :n]
+
     starts = np.random.default_rng(0).uniform(-1, 1, (min(64, max(3, 300 // d)), d))
     starts[0] = 0
     roots = _newton(lambda points: linearise(middle + half * points), starts, half)
     found: list[Equilibrium] = []
     for root in sorted(roots, key=lambda root: np.abs(root).max()):
-        z, inside = middle + half * root, bool(np.abs(root).max() <= _INSIDE)
+        z, inside = middle + half * root, bool(np.abs(root).max() <= INSIDE)
         if found and (not inside or any(np.abs((z - one.state[:d]) / half).max() < 1e-3 for one in found)):
             continue
-        modes = _modes(linearise(z[None])[1][0], equation.dt)
+        modes = modes_of(np.vstack([np.eye(n - d, n, d), linearise(z[None])[1][0]]), equation.dt)
         if modes[0].eigenvalue or all(one.modes[0].eigenvalue for one in found):
-            state = np.pad(np.where(np.abs(z) < 1e-12 * half, 0.0, z), (0, len(equation.states) - d))
+            state = np.pad(np.where(np.abs(z) < 1e-12 * half, 0.0, z), (0, n - d))
             found.append(Equilibrium(state, u, modes, inside))
     return found
 
 
-def _lineariser(equation: Equation, u: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """From coordinates (points, d) at rest to the highest derivative (points, d) and its slopes (points, d, n)."""
-    d, used = equation.dimension, equation.mask.any(1)
+@torch.inference_mode(False)
+@torch.enable_grad()
+def jacobians(equation: Equation, states: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The highest derivative (points, d) at `states` (points, n) under `u`, and its slopes (points, d, n + inputs)."""
+    n, used = states.shape[1], equation.mask.any(1)
     weights = (equation.coefficients.detach() * equation.mask)[used]
-    active = tuple(term for term, kept in zip(equation.terms, used.tolist(), strict=True) if kept)
-    functions = tuple(equation.functions.items())
-
-    def terms(state: Tensor) -> Tensor:
-        inputs = state.new_tensor(u).expand(*state.shape[:-1], -1)
-        if equation.library.fusable:
-            return compiled(active, tuple(equation.variables), functions)(torch.cat([state, inputs], dim=-1))
-        return equation.features(state, inputs)[..., used]
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def linearise(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Each row of the equation has its own copy of the state, so one backward pass gives the whole Jacobian.
-        state = weights.new_tensor(np.pad(z, ((0, 0), (0, len(equation.states) - d))))
-        copies = state[:, None].repeat(1, d, 1).requires_grad_()
-        values = (terms(copies) * weights.T).sum(-1) + 0 * copies[..., 0]
-        return values.numpy(force=True), torch.autograd.grad(values.sum(), copies)[0].numpy(force=True)
-
-    return linearise
+    # Each row of the equation has its own copy of the point, so one backward pass gives the whole Jacobian.
+    points = weights.new_tensor(np.column_stack([states, np.tile(u, (len(states), 1))]))
+    copies = points[:, None].repeat(1, equation.dimension, 1).requires_grad_()
+    if equation.library.fusable:
+        active = tuple(term for term, kept in zip(equation.terms, used.tolist(), strict=True) if kept)
+        terms = compiled(active, tuple(equation.variables), tuple(equation.functions.items()))(copies)
+    else:
+        terms = equation.features(copies[..., :n], copies[..., n:])[..., used]
+    values = (terms * weights.T).sum(-1) + 0 * copies[..., 0]
+    return values.numpy(force=True), torch.autograd.grad(values.sum(), copies)[0].numpy(force=True)
 
 
 def _newton(linearise: Callable, points: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
@@ -113,11 +114,3 @@ def _newton(linearise: Callable, points: np.ndarray, half: np.ndarray) -> list[n
         if not len(points):
             break
     return roots
-
-
-def _modes(slopes: np.ndarray, dt: float) -> list[Mode]:
-    d, n = slopes.shape
-    values = np.linalg.eigvals(np.vstack([np.eye(n - d, n, d), slopes]))
-    rounding = 1e-10 * max(np.abs(values).max(), 1e-3 / dt)
-    real, imag = (np.where(np.abs(part) < rounding, 0.0, part) for part in (values.real, values.imag))
-    return [Mode(complex(value)) for value in sorted((real + 1j * imag)[imag >= 0], key=abs)]
