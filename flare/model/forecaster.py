@@ -205,9 +205,9 @@ class Forecaster(nn.Module):
             responses, last = (one.double().unflatten(0, (-1, lanes)).numpy(force=True) for one in found)
             return responses, last
 
-        early = slice(
-            start := max(0, first - self.window + 1, known - max(self.window, refinement.samples)), start + self.window
-        )
+        # The search starts from the encoder's estimate nearest to the first sample, and from the middle of the range.
+        start = max(0, first - self.window + 1, known - max(self.window, refinement.samples))
+        early = slice(start, start + self.window)
         guesses = torch.stack([self.states(y[:, early], u[:, early])[:, 0], self.state_range.mean(0).expand(len(y), n)])
         given = (y[:, first:].flatten(2), guesses.transpose(0, 1), state)
         measured, starts, prior = (one.double().numpy(force=True) for one in given)
