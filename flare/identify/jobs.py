@@ -121,6 +121,11 @@ def _is_linear(model: Model) -> bool:
     )
 
 
+def _shared(problem: IdentificationProblem) -> dict[str, Any]:
+    """What is large, and the class of a user's library, which pickle cannot find if a function defined it."""
+    return {"scaling": problem.scaling, "library": type(problem.library or problem)}
+
+
 def pack(problem: IdentificationProblem, fit: Fit) -> bytes:
     """A fit as bytes, with references in place of the scaling and the training data, which every process has."""
 
@@ -128,7 +133,7 @@ def pack(problem: IdentificationProblem, fit: Fit) -> bytes:
         def persistent_id(self, part: Any) -> Any:
             if isinstance(part, Segments) and part.source is problem.train:
                 return part.places, part.length, part.index, part.y.shape[2]
-            return "scaling" if part is problem.scaling else None
+            return next((name for name, one in _shared(problem).items() if part is one), None)
 
     Packer(packed := io.BytesIO()).dump(fit)
     return packed.getvalue()
@@ -139,8 +144,8 @@ def unpack(problem: IdentificationProblem, packed: bytes) -> Fit:
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, reference: Any) -> Any:
-            if reference == "scaling":
-                return problem.scaling
+            if isinstance(reference, str):
+                return _shared(problem)[reference]
             return Segments.at(problem.train, *reference[:3]).leading(reference[3])
 
     return Unpacker(io.BytesIO(packed)).load()

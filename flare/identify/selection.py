@@ -70,7 +70,7 @@ class Ranking:
     @property
     def abort_above(self) -> float:
         """The training error beyond which a new fit has no chance."""
-        return math.inf if self.short else config.ABORT_FACTOR * max(self.least_error, self.enough)
+        return math.inf if self.short else max(config.ABORT_FACTOR * self.least_error, config.NEAR_GOAL * self.enough)
 
     def best(self, trials: Iterable[Trial]) -> Trial | None:
         """The cheapest of some trials."""

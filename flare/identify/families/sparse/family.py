@@ -120,7 +120,7 @@ def _from_geometry(problem: IdentificationProblem, equation: Equation, spec: Spe
     beat. `at_floor` says that no library can mend the rest, while another coordinate would.
     """
     d, window = equation.dimension, min(problem.history, config.SHORT_WINDOW)
-    if (floor := _charts(problem, d)[0].error) > max(spec.abort_above, 10 * problem.enough):
+    if (floor := _charts(problem, d)[0].error) > spec.abort_above:
         raise Abandoned(TOO_FEW)
     found = _fit_of(problem, _embedded(problem, deepcopy(equation), spec.abort_above), window, False)
     if problem.library and not plain and not (found and found.error <= problem.enough):
