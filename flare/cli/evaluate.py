@@ -2,12 +2,13 @@
 
 import argparse
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from flare.config.app import App, option, quiet_lightning, with_configs_found
-from flare.config.devices import ONE_PROCESS
+from flare.config.devices import one_process
 from flare.config.files import find_config
 from flare.config.launch import is_first, launch, leave_group, own_environment
 from flare.data.signals import Signals
@@ -49,9 +50,12 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
 def _on_this_machine(arguments: Sequence[str], run: Path | None) -> list[str]:
     """The arguments, without the processes that the run's own config asks for: those were for its fit."""
     words = with_configs_found(arguments)
-    own = [at for at, word in enumerate(words) if run and word == str(run / CONFIG)]
-    after = own[0] + 1 if own else 0
-    return [*words[:after], "--config", json.dumps({"trainer": ONE_PROCESS}), *words[after:]]
+    if not run or str(run / CONFIG) not in words:
+        return words
+    after = words.index(str(run / CONFIG)) + 1
+    strategy = re.search(r"^  strategy:.*(\n    .*)*", (run / CONFIG).read_text("utf-8", "replace"), re.MULTILINE)
+    settings = one_process(strategy[0] if strategy else "")
+    return [*words[:after], "--config", json.dumps({"trainer": settings}), *words[after:]]
 
 
 def _score(app: App) -> None:

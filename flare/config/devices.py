@@ -8,18 +8,17 @@ import torch
 
 from flare.errors import FlareError, FlareWarning
 
-ONE_PROCESS = {"devices": 1, "num_nodes": 1, "strategy": "auto"}
-
 
 def settled(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
     """The Trainer's `options`, with an accelerator that works and as many processes as torchrun or srun started.
 
     With `alone` there is one. This changes the environment, which `launch.own_environment` puts back.
     """
-    options = options | {"accelerator": _accelerator(options["accelerator"], probe=not forks(options["strategy"]))}
+    if getattr(options["strategy"], "accelerator", None) is None:
+        options = options | {"accelerator": _accelerator(options["accelerator"], not _forks(options["strategy"]))}
     if alone:
         _ignore_slurm()
-        return options | ONE_PROCESS
+        return options | one_process(options["strategy"])
     devices = options["devices"]
     count = len(devices) if isinstance(devices, list) else int(devices) if str(devices).isdigit() else None
     asked = count and count * options["num_nodes"]
@@ -35,8 +34,13 @@ def settled(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
     return options | {"devices": devices if count == per_node else per_node, "num_nodes": nodes}
 
 
-def forks(strategy: Any) -> bool:
+def _forks(strategy: Any) -> bool:
     return isinstance(strategy, str) and strategy.startswith(("ddp_fork", "ddp_notebook"))
+
+
+def one_process(strategy: Any) -> dict[str, Any]:
+    """The settings that take a trainer with this strategy, given in any form, down to one process."""
+    return {"devices": 1, "num_nodes": 1} | ({"strategy": "auto"} if "ddp" in str(strategy).lower() else {})
 
 
 def _started(asked: int | None) -> tuple[str, int, int] | None:
