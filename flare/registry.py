@@ -41,6 +41,7 @@ _BUILT_IN = {
     },
     "family": {
         "linear": "flare.identify.families.linear:LinearModal",
+        "process": "flare.identify.families.process:ProcessModel",
         "reference": "flare.baselines.family:ArxReference",
         "sparse": "flare.identify.families.sparse:SparseLatent",
     },

@@ -67,7 +67,8 @@ class Recordings(DataModule):
                 splits[name], more = read_for(Signals.of(data), paths, **options)
                 notes += more
         sizes = (f"{name} {sum(one.lengths)} samples in {count(len(one), 'record')}" for name, one in splits.items())
-        _report(f"{describe(Reading(data, notes))}\nSplit:     {'; '.join(sizes)}")
+        spared = " (the same samples, as a part would hold too little motion)" * (splits["val"] is splits["train"])
+        _report(f"{describe(Reading(data, notes))}\nSplit:     {'; '.join(sizes)}{spared}")
         return splits
 
 

@@ -7,13 +7,16 @@ from flare.errors import FlareError
 
 SHARE = 0.25
 SHORTEST = 8
+# A part of the data whose responses move by less than this share of the other's can neither train nor validate.
+_LEAST_MOTION = 0.15
 
 
 def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     """Training and validation data that share no sample. Nothing is copied.
 
     Of four or more recordings a quarter validate, spread evenly through the list. Where there are fewer, or where
-    their lengths would make that share lopsided, the last quarter of each recording validates.
+    their lengths would make that share lopsided, the last quarter of each recording validates. If that leaves one part
+    without information, as in a step test or a ring-down, nothing can be spared: both results are `data` itself.
     """
     count = round(SHARE * len(data)) if len(data) >= 4 else 0
     chosen = {int((index + 0.5) * len(data) / count) for index in range(count)}
@@ -26,12 +29,27 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
             tail = int(SHARE * len(record.t))
             train.append(record if tail < SHORTEST else part(record, slice(-tail)))
             val += [] if tail < SHORTEST else [part(record, slice(-tail, None))]
+        if val and not _both_inform(train, val):
+            return data, data
     if not val:
         raise FlareError(
             f"Too little data to set some aside for validation: the longest recording has {max(data.lengths)} samples. "
             f"Give one of at least {SHORTEST / SHARE:.0f} samples, or four or more recordings."
         )
     return data.with_records(train), data.with_records(val)
+
+
+def _both_inform(train: list[Record], val: list[Record]) -> bool:
+    """Whether the responses move in both parts, and the inputs, if they move at all, do so in both."""
+    motions, driven = [], []
+    for records in (train, val):
+        samples = [x[:: max(1, x.size // 1_000_000)].reshape(-1, x[0].size).astype(float) for _, _, x, _ in records]
+        motions.append(np.mean([x.var(0) for x in samples], axis=0))
+        driven.append(any(np.ptp(u, axis=0).any() for _, u, _, _ in records))
+    # Pixels count by their size, and sensors alike, since their units may differ.
+    weights = 1.0 if train[0].x.ndim > 2 else 1 / (sum(motions) + 1e-300)
+    low, high = sorted(np.sum(weights * motion) for motion in motions)
+    return bool(low >= _LEAST_MOTION**2 * high and driven[0] == driven[1])
 
 
 def part(record: Record, samples: slice | np.ndarray) -> Record:

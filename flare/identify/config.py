@@ -30,9 +30,14 @@ ALTERNATIVES = 5
 WORTH_MORE_TERMS = 0.95
 # The final fit has seen more data, so it stands unless its validation error is higher by this factor.
 FINISH_MARGIN = 1.2
+# A fit that has seen the validation data should do better there, unless it minimises another error than the free run's.
+REFIT_MARGIN = 1.05
 # A fit whose training error passes this multiple of the best validation error is given up, unless it is within
 # `NEAR_GOAL` times `enough`: there the last digits come slowly.
 ABORT_FACTOR, NEAR_GOAL = 1.5, 10.0
+# Under feedback, a model can lower its error by this factor just by learning the controller. So a model that allows for
+# the feedback stands unless another is better by more.
+FEEDBACK_BIAS = 2.0
 # An equation with a larger error has missed the point, and is nothing to build on.
 POOR = 0.3
 # Free runs cannot rank models of a chaotic or unstable system. Short ones do instead if no free run is better than

@@ -104,6 +104,7 @@ def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:
         named=any(equation.names),
         linear=_is_linear(model),
         handicaps=int(model.past_inputs) + int(model.feedthrough) + int(equation.interpolation != "cubic"),
+        closed_loop=bool(fit.closed_loop),
         summary=fit.summary,
         notes=json.loads(json.dumps(dict(fit.notes), default=lambda value: value.tolist())),
     )

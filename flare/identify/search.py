@@ -117,7 +117,7 @@ class _Search:
         finished, refitted = last.get(jobs[0].key), last.get(jobs[-1].key) if len(jobs) > 1 else None
         if finished and ranking.confirms(finished, winner):
             winner = finished
-        better = refitted and ranking.error(refitted) < ranking.error(winner) and refitted.blown_up <= winner.blown_up
+        better = refitted and ranking.confirms(refitted, winner, config.REFIT_MARGIN)
         curve = Ranking(problem, [one for one in self.trials if one.step != steps[1]]).trade_off(winner)
         self._restore([winner.key, *(trial.key for trial in curve), *([refitted.key] if refitted and better else [])])
         if not (fit := self._fit(winner)):

@@ -39,7 +39,8 @@ class Ranking:
         self._eligible = [trial for trial in self.ranked if not self.behind_linear(trial)]
 
     def error(self, trial: Trial) -> float:
-        return trial.short_error if self.short else trial.error
+        error = trial.short_error if self.short else trial.error
+        return error / config.FEEDBACK_BIAS if trial.closed_loop else error
 
     def settles(self, trial: Trial) -> bool:
         """Whether no model can be usefully more accurate than this one."""
@@ -104,9 +105,9 @@ class Ranking:
         """Whether it might win once polished and simplified."""
         return self.cost(trial) <= self.least_cost + config.IN_REACH
 
-    def confirms(self, finished: Trial, winner: Trial) -> bool:
+    def confirms(self, finished: Trial, winner: Trial, margin: float = config.FINISH_MARGIN) -> bool:
         """Whether the final fit of the winner stands. It has seen more data, so validation must clearly object."""
-        close = self.error(finished) <= config.FINISH_MARGIN * self.error(winner) + self.enough / 20
+        close = self.error(finished) <= margin * self.error(winner) + self.enough / 20
         safe = self.settles(finished) or finished.blown_up <= winner.blown_up or winner.blown_up > 0
         return close and safe and not self.behind_linear(finished)
 
@@ -134,4 +135,5 @@ def _free_runs_fail(trials: list[Trial]) -> bool:
         return False
     free, short = min(trials, key=lambda one: one.error), min(trials, key=lambda one: one.short_error)
     works = short.short_error < min(config.SHORT_RUN_WORKS, config.SHORT_RUN_GAIN * free.short_error)
-    return math.isinf(free.error) or (free.error > config.FREE_RUN_FAILS and works)
+    unstable = (short.closed_loop or short.white) and short.error > 1
+    return math.isinf(free.error) or (works and (unstable or free.error > config.FREE_RUN_FAILS))

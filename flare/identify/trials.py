@@ -64,6 +64,8 @@ class Fit:
         extra_size: What there is to read beyond the number of terms, in terms: about a quarter for each constant
             inside a term or a fitted function.
         white: Whether nothing but noise is left in the training residuals, so that no model can do better.
+        closed_loop: Whether the input was found to react to the response, and the fit allows for that with a noise
+            model. Free runs on such data flatter models that have learned the controller.
         summary: A phrase that names what was found, such as "Wiener-Hammerstein".
         notes: JSON data that the family's `propose` reads from the trial.
         findings: What the verdict should say if this model wins: each with `code`, `reason`, `advice` and `grade`.
@@ -74,6 +76,7 @@ class Fit:
     state: Any = None
     extra_size: float = 0.0
     white: bool = False
+    closed_loop: bool = False
     summary: str = ""
     notes: Mapping[str, Any] = field(default_factory=dict)
     findings: tuple[Mapping[str, str], ...] = ()
@@ -118,6 +121,7 @@ class Trial:
     handicaps: int = 0
     blown_up: float = 0.0
     white: bool = False
+    closed_loop: bool = False
     summary: str = ""
     notes: Mapping[str, Any] = field(default_factory=dict)
 

@@ -73,11 +73,10 @@ def _spread(series: Series, length: int, count: int) -> Segments:
 @torch.no_grad()
 def _residuals(model: Model, segments: Segments, history: int) -> np.ndarray:
     """The errors (segments, length - history, modes) of forecasts in the scaled responses; infinite after a blow-up."""
-    history = max(history, model.window)
-    y, u = (torch.from_numpy(part[:, history - model.window :]) for part in (segments.y, segments.u))
-    states, alive = model.rollout(model.states(y[:, : model.window], u[:, : model.window])[:, 0], u)
-    residuals = (model.observe(states[:, 1:], u[:, model.window :]) - y[:, model.window :]).numpy()
-    residuals[~alive[:, 1:].numpy()] = np.inf
+    history, y, u = max(history, model.window), torch.from_numpy(segments.y), torch.from_numpy(segments.u)
+    _, alive, forecast = model.predict(y[:, :history], u)
+    residuals = (forecast - y[:, history:]).numpy()
+    residuals[~alive.numpy()] = np.inf
     return np.nan_to_num(residuals, copy=False, nan=np.inf, posinf=np.inf, neginf=np.inf)
 
 
@@ -107,7 +106,7 @@ def _stress(problem: IdentificationProblem, model: Model) -> float:
     y, u, window = torch.from_numpy(segments.y), torch.from_numpy(segments.u), model.window
     if segments.length <= window:
         return 0.0
-    first, (low, high) = model.states(y[:, :window], u[:, :window])[:, 0], model.state_range
+    first, (low, high) = model.first_state(y[:, :window], u), model.state_range
     middle, level = (low + high) / 2, u.mean((0, 1))
     blocks = u.tensor_split(min(8, segments.length), dim=1)
     shuffled = torch.cat([blocks[at] for at in np.random.default_rng(0).permutation(len(blocks))], dim=1).roll(1, 0)

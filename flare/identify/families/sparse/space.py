@@ -90,7 +90,7 @@ class Screening:
                 yield from self._fit(self._plainest(dimension))
             yield from self._richer(dimension, before)
             idle = idle + 1 if self._ranked(dimension).least_cost > before.least_cost - _GAIN else 0
-            if self._settled(dimension) or (dimension >= around and idle >= 2):
+            if any(map(self.ranking.settles, self._ranked(dimension).ranked)) or (dimension >= around and idle >= 2):
                 break
         for dimension in postponed:
             if floors[dimension] < self.ranking.least_error:
