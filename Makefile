@@ -63,5 +63,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-all: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable '.[baselines,benchmark,onnx,dev]'
+	$(INSTALL) --editable '.[baselines,benchmark,instruments,onnx,dev]'
 	touch $(VENV)/.installed $@

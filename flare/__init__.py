@@ -11,6 +11,7 @@ numba_cache.provide()
 # Imported on first use, so that a saved model forecasts without waiting for Lightning.
 _PUBLIC = {
     "Baseline": "flare.baselines.base",
+    "Column": "flare.data.readers.table",
     "DataModule": "flare.data.module",
     "Decoder": "flare.networks.base",
     "DimensionEstimator": "flare.dimension.base",
@@ -22,8 +23,10 @@ _PUBLIC = {
     "ModelFamily": "flare.identify.families.base",
     "OdeSystem": "flare.data.system",
     "Phase": "flare.training.phase",
+    "Reader": "flare.data.readers.base",
     "Record": "flare.data.trajectories",
     "System": "flare.data.system",
+    "Table": "flare.data.readers.table",
     "Trajectories": "flare.data.trajectories",
     "discover": "flare.api",
     "load": "flare.model.storage",

@@ -24,6 +24,7 @@ GROUPS = {
     "phase": "flare.phases",
     "family": "flare.families",
     "baseline": "flare.baselines",
+    "reader": "flare.readers",
 }
 
 _BUILT_IN = {
@@ -74,6 +75,31 @@ _BUILT_IN = {
         "tft": "flare.baselines.sequence:Tft",
         "tcn": "flare.baselines.sequence:Tcn",
         "gru": "flare.baselines.sequence:Gru",
+    },
+    # Readers are asked in this order whether they recognise a file.
+    "reader": {
+        "text": "flare.data.readers.text:Text",
+        "xlsx": "flare.data.readers.sheets:Workbook",
+        "xls": "flare.data.readers.sheets:OtherWorkbook",
+        "parquet": "flare.data.readers.sheets:Parquet",
+        "npz": "flare.data.readers.arrays:Npz",
+        "video": "flare.data.readers.video:Video",
+        "modelica": "flare.data.readers.formats.modelica:Modelica",
+        "matlab": "flare.data.readers.formats.matlab:Matlab",
+        "hdf5": "flare.data.readers.formats.hdf5:Hdf5",
+        "netcdf": "flare.data.readers.formats.netcdf:NetCdf",
+        "tdms": "flare.data.readers.formats.tdms:Tdms",
+        "mdf": "flare.data.readers.formats.mdf:Mdf",
+        "wav": "flare.data.readers.formats.wav:Wav",
+        "lvm": "flare.data.readers.formats.lvm:Lvm",
+        "uff": "flare.data.readers.formats.uff:Uff",
+        "rigol": "flare.data.readers.formats.scopes:Rigol",
+        "tektronix": "flare.data.readers.formats.scopes:Tektronix",
+        "campbell": "flare.data.readers.formats.campbell:Campbell",
+        "openfoam": "flare.data.readers.formats.openfoam:OpenFoam",
+        "fluent": "flare.data.readers.formats.fluent:Fluent",
+        "comsol": "flare.data.readers.formats.comsol:Comsol",
+        "serial": "flare.data.readers.formats.serial:SerialLog",
     },
 }
 _OWN = ("built in", "package flare-dynamics")

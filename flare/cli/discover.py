@@ -2,19 +2,16 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 
 from flare.cli.main import Parser
-from flare.cli.options import add_reading_options, split_settings
+from flare.cli.options import add_files, add_reading_options, name_of, split_settings
 from flare.config.recordings import DATA, DEFAULT_HISTORY, data_section
 from flare.config.shortcuts import add_shortcuts, expanded
 
 
 def main(parser: Parser, arguments: Sequence[str]) -> None:
+    add_files(parser)
     add = parser.add_argument
-    add("paths", nargs="+", metavar="DATA", help="files, folders or glob patterns")
-    add("--inputs", nargs="*", action="extend", metavar="PATTERN", help="input columns (default: u, u1, u_*, input*)")
-    add("--responses", nargs="+", action="extend", metavar="PATTERN", help="response columns (default: the others)")
     add("--history", type=int, default=DEFAULT_HISTORY, metavar="N", help="the most samples a forecast may need (50)")
     add("--val", nargs="+", metavar="DATA", help="files to validate on (default: a quarter of DATA)")
     add("--test", nargs="+", metavar="DATA", help="files for the final score")
@@ -26,6 +23,6 @@ def main(parser: Parser, arguments: Sequence[str]) -> None:
     from flare.config.fit import fit
 
     config = {"data": data_section({key: getattr(args, key) for key in DATA}), "model": {"history": args.history}}
-    name = Path(args.paths[0].rstrip("*")).stem.strip("*?") or "discover"
+    name = name_of(args.paths) or "discover"
     out = ["--out", args.out] if args.out else []
     fit(["--config", json.dumps(config), *settings, *out], name=name, began=parser.began)

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flare.config.recordings import READING
@@ -15,12 +16,26 @@ if TYPE_CHECKING:
     from flare.model.model import Model
 
 
+def add_files(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("paths", nargs="+", metavar="DATA", help="files, folders or glob patterns")
+    add("--inputs", nargs="*", action="extend", metavar="PATTERN", help="input columns (default: u, u1, u_*, input*)")
+    add("--responses", nargs="+", action="extend", metavar="PATTERN", help="response columns (default: the others)")
+
+
+def name_of(paths: Sequence[str]) -> str:
+    """What to call something that is made from these files; it may be empty."""
+    return Path(paths[0].rstrip("*")).stem.strip("*?")
+
+
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files (rarely needed)").add_argument
     add("--time", metavar="COLUMN", help="the time column, or none to ignore it")
+    add("--time-unit", metavar="UNIT", help="the unit of that column: s, ms, us, ns, min, h or d")
     add("--rate", type=float, metavar="HZ", help="samples per second, for files without times")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--year-first", action=argparse.BooleanOptionalAction, help="whether 24/07/20 is in 2024")
     add("--encoding", help="the encoding of text that is not Unicode")
     add("--crop", metavar="LEFT,TOP,WIDTH,HEIGHT", help="the part of each frame to keep, in pixels; none keeps it all")
     add("--start", type=float, metavar="SECONDS", help="leave out what each recording holds before this time")

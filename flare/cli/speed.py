@@ -19,12 +19,13 @@ _ROLLOUTS = {
     "jax": ("against_jax", "diffrax"),
     "forecast": ("against_pysindy", "pysindy"),
 }
+_READING = "reading"
 _FITS = ("overhead", "channels", "samples", "workers", "paper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--rows", nargs="+", choices=[*_ROLLOUTS, *_FITS], help="what to measure (default: all that can be)")
+    add("--rows", nargs="+", choices=[*_ROLLOUTS, _READING, *_FITS], help="what to measure (default: all that can be)")
     add("--config", action="append", help=f"what to fit for the rows {', '.join(_FITS)}; repeat it for overlays")
     add("--accuracy", type=float, metavar="NRMSE", help="for the row paper: the validation NRMSE to reach, in %%")
     add("--cap", type=float, default=1800, metavar="SECONDS", help="when that row gives up (default: %(default)s)")
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         if (value := getattr(args, option)) is not None and not 0 < value < math.inf:
             raise FlareError(f"--{option} must be above zero, not {value}.")
     names = []
-    for name in args.rows or [*_ROLLOUTS, *_FITS]:
+    for name in args.rows or [*_ROLLOUTS, _READING, *_FITS]:
         if not (lack := _lack(name, args)):
             names.append(name)
         elif args.rows:
@@ -52,11 +53,14 @@ def run(args: argparse.Namespace) -> None:
 
 
 def measure(names: Sequence[str], fits: "Fits | None" = None) -> Iterator[dict[str, Any]]:
-    from flare.benchmarks import rollout as rollout_speed
-
     for name in names:
         print(f"Measuring: {name}", file=sys.stderr)
-        rows = getattr(rollout_speed, _ROLLOUTS[name][0]) if name in _ROLLOUTS else getattr(fits, name)
+        if name == _READING:
+            from flare.benchmarks.reading import against_pandas as rows
+        else:
+            from flare.benchmarks import rollout as rollout_speed
+
+            rows = getattr(rollout_speed, _ROLLOUTS[name][0]) if name in _ROLLOUTS else getattr(fits, name)
         yield from ({"row": name} | row for row in rows())
 
 
@@ -84,6 +88,8 @@ def _lack(name: str, args: argparse.Namespace) -> str | None:
     if name in _ROLLOUTS:
         package = _ROLLOUTS[name][1]
         return None if find_spec(package) else f"{package}: pip install 'flare-dynamics[benchmark]'"
+    if name == _READING:
+        return None
     if not args.config:
         return "--config"
     return "--accuracy" if name == "paper" and not args.accuracy else None

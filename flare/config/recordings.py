@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 DEFAULT_HISTORY = 50
-READING = ("time", "rate", "decimal", "day_first", "encoding", "crop", "start", "end")
+READING = ("time", "rate", "decimal", "day_first", "encoding", "crop", "start", "end", "time_unit", "year_first")
 FILES = ("paths", "val", "test")
 DATA = (*FILES, "inputs", "responses", *READING)
 

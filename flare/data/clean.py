@@ -1,26 +1,20 @@
 """From recordings as they were logged to recordings at one even rate with nothing missing."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from flare.data.sampling import LONGEST_GAP, Grid, blend, count, grid_of, in_order, interpolate, resample
+from flare.data.losses import Losses
+from flare.data.reading import Reading, listed
+from flare.data.sampling import LONGEST_GAP, Grid, blend, count, grid_of, in_order, interpolate, resample, steady_grid
 from flare.data.split import SHORTEST, part
 from flare.data.storage import blocks
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError
 
 FEWEST = 32  # Samples in all.
-
-
-class Reading(NamedTuple):
-    """Recordings, and what was assumed, mended or left out on the way."""
-
-    data: Trajectories
-    notes: list[str]
+BRIEFEST = 3  # One sample to start from, and two that show a rate of change.
 
 
 def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | None = None) -> Reading:
@@ -33,33 +27,30 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
     """
     labels = labels or [f"Recording {index + 1}" for index in range(len(data))]
     notes: list[str] = []
-    shortest = 2 if dt else SHORTEST
-    scraps: dict[str, int] = Counter()
+    brief = np.median(data.lengths) < 2 * SHORTEST  # Then short runs are the data, and not scraps of it.
+    losses = Losses(2 if dt else BRIEFEST if brief else SHORTEST)
     logged = []
     for label, whole in zip(labels, data, strict=True):
-        for record in (one for run in _ordered(whole, label, notes) for one in _even_stretches(run, label, notes)):
-            if len(record.t) >= shortest:
-                logged.append((label, *on_grid(record, label, notes)))
-            else:
-                scraps[label] += len(record.t)
+        for run in _ordered(whole, label, notes):
+            for record, grid in _even_stretches(_without_events(run, label, notes), label, losses, notes):
+                logged.append((label, record, grid))
     rates = sorted((grid.dt, len(record.t)) for _, record, grid in logged)
     middle = np.searchsorted(np.cumsum([size for _, size in rates]), sum(size for _, size in rates) / 2)
-    records = []
+    records, used = [], set()
     for label, record, grid in logged:
         if dt:
             check_rate(grid, dt, label)
-        for piece in _pieces(record, grid, dt or rates[middle][0], data, label, notes):
-            if len(piece.t) >= shortest:
+        for piece in _pieces(record, grid, dt or rates[middle][0], data, label, losses, notes):
+            if losses.keeps(label, len(piece.t)):
                 records.append(piece)
-            else:
-                scraps[label] += len(piece.t)
-    for label, size in scraps.items():
-        notes.append(f"{label}: {count(size, 'sample')} left out, in stretches of fewer than {shortest}.")
+                used.add(label)
+    notes += losses.notes(data, len(set(labels) - used), sum(len(record.t) for record in records))
     usable = sum(len(record.t) for record in records)
     if usable < (1 if dt else FEWEST):
         raise FlareError(
             f"Too little data: {usable} of {count(sum(data.lengths), 'sample')} can be used, and FLARE needs at least "
-            f"{FEWEST}, in stretches of {SHORTEST} or more. Give a longer recording. {' '.join(notes[:3])}".strip()
+            f"{FEWEST}, in stretches of {losses.shortest} or more. Give a longer recording. "
+            f"{' '.join(notes[:3])}".strip()
         )
     same = len(records) == len(data) and all(a.t is b.t for a, b in zip(records, data, strict=True))
     cleaned = data if same else data.with_records(records)
@@ -68,9 +59,12 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
 
 def on_grid(record: Record, label: str, notes: list[str]) -> tuple[Record, Grid]:
     """The grid of a recording whose time never falls. Samples that were logged twice are dropped."""
-    t, signal = record.t, _signal(record)
+    t = record.t
     if t[-1] == t[0]:
         raise FlareError(f"{label}: time stands still at {t[0]:.12g}. Name the right time column, or give the rate.")
+    if grid := steady_grid(t):
+        return record, grid
+    signal = _signal(record)
     grid = grid_of(t, signal)
     repeats = np.diff(t) == 0
     if not repeats.any():
@@ -127,30 +121,45 @@ def _ordered(record: Record, label: str, notes: list[str]) -> list[Record]:
     if not (timed := np.isfinite(record.t)).all():
         notes.append(f"{label}: {count((~timed).sum(), 'sample')} without a time left out.")
         record = part(record, np.flatnonzero(timed))
-    pieces, note = in_order(record.t, lambda sample: f"{label}, sample {sample + 1}")
-    if note is None:
+    if not (record.t[1:] < record.t[:-1]).any():
         return [record]
+    pieces, note = in_order(record.t, lambda sample: f"{label}, sample {sample + 1}")
     notes.append(f"{label}: {note}")
     return [part(record, piece) for piece in pieces]
 
 
-def _even_stretches(record: Record, label: str, notes: list[str]) -> list[Record]:
+def _without_events(record: Record, label: str, notes: list[str]) -> Record:
+    """Without the empty rows that a logger writes for an event, between its samples."""
+    if record.x.ndim > 2 or not record.x.size or np.isfinite(record.x[:, 0]).all():
+        return record
+    sampled = np.isfinite(record.x).any(axis=1) | np.isfinite(record.u).any(axis=1)
+    t = record.t[sampled]
+    if len(t) < SHORTEST:
+        return record
+    after = np.searchsorted(t, record.t).clip(1, len(t) - 1)
+    events = ~sampled & (record.t > t[0]) & (record.t < t[-1]) & (t[after] - t[after - 1] < 1.5 * np.median(np.diff(t)))
+    if not events.any():
+        return record
+    notes.append(f"{label}: {count(events.sum(), 'row')} without values, between the samples, left out.")
+    return part(record, np.flatnonzero(~events))
+
+
+def _even_stretches(record: Record, label: str, losses: Losses, notes: list[str]) -> list[tuple[Record, Grid]]:
     """A logger that was paused resumes on a grid of its own, so the stretches between pauses are taken singly."""
+    if not losses.keeps(label, len(record.t)):
+        return []
+    if grid := steady_grid(record.t):
+        return [(record, grid)]
     t, steps = record.t, np.diff(record.t)
     usual = np.median(steps[steps > 0]) if steps.any() else 0.0
     cuts = np.flatnonzero(steps > (LONGEST_GAP + 1.5) * usual) + 1
     stretches = [part(record, slice(*ends)) for ends in pairwise([0, *cuts, len(t)])]
     long = (one for one in stretches if len(one.t) >= SHORTEST and one.t[-1] > one.t[0])
-    if not len(cuts) or any(grid_of(one.t, _signal(one)).ticks is None for one in long):
-        return [record]
-    _note_gaps([(t[cut - 1], t[cut]) for cut in cuts], label, notes)
-    return stretches
-
-
-def _note_gaps(gaps: list[tuple[float, float]], label: str, notes: list[str]) -> None:
-    if gaps:
-        first = f"from t = {gaps[0][0]:.10g} to {gaps[0][1]:.10g}"
-        notes.append(f"{label}: split at {count(len(gaps), 'long gap')}, {'the first ' * (len(gaps) > 1)}{first}.")
+    coarse = len(cuts) and not steps.all() and grid_of(t, _signal(record)).ticks is not None  # The jumps are rounding.
+    if not len(cuts) or coarse or any(grid_of(one.t, _signal(one)).ticks is None for one in long):
+        return [on_grid(record, label, notes)]
+    losses.split(label, [(t[cut - 1], t[cut]) for cut in cuts])
+    return [on_grid(one, label, notes) for one in stretches if losses.keeps(label, len(one.t))]
 
 
 def _signal(record: Record) -> np.ndarray:
@@ -158,18 +167,24 @@ def _signal(record: Record) -> np.ndarray:
     return np.hstack([record.u[:, :16], record.x[:, :16]]) if record.x.ndim == 2 else record.u
 
 
-def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: str, notes: list[str]) -> list[Record]:
+def _pieces(
+    record: Record, grid: Grid, dt: float, data: Trajectories, label: str, losses: Losses, notes: list[str]
+) -> list[Record]:
     """The stretches of one recording that have no long gap, sampled every `dt`."""
     size = len(record.t)
     same_rate = grid.runs_at(dt)
     own = dt if same_rate else grid.dt
-    t = record.t if grid.ticks is None else grid.start + own * grid.ticks
+    t = record.t if grid.ticks is None else own * grid.ticks + grid.start
     known = np.hstack([complete(record.u), complete(record.x)])
     names = [*data.input_names, *(data.response_names or ["frames"])]
     if grid.ticks is not None and grid.ticks[-1] == size - 1 and known.all() and same_rate:
-        return [record if np.abs(t - record.t).max() <= 1e-6 * dt else record._replace(t=t)]
+        return [
+            record
+            if all(np.abs(t[at] - record.t[at]).max() <= 1e-6 * dt for at in blocks(t, 1 << 16))
+            else record._replace(t=t)
+        ]
     if not known.any(axis=0).all():
-        notes.append(f"{label}: left out, as it has no value of {names[known.any(axis=0).argmin()]!r}.")
+        losses.lacks(label, names[known.any(axis=0).argmin()], size)
         return []
     if grid.ticks is None:
         steps = np.diff(t)
@@ -179,7 +194,7 @@ def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: st
 
     first, last = known.argmax(axis=0).max(), size - 1 - known[::-1].argmax(axis=0).max()
     if edges := first + size - 1 - last:
-        notes.append(f"{label}: {count(min(edges, size), 'sample')} with missing values left out at the start or end.")
+        losses.trims(label, min(edges, size))
     spans, gaps = [], []
     for before, after in sorted({*long_gaps(t, known, own), (last, size)}):
         if first <= min(before, last):
@@ -187,26 +202,22 @@ def _pieces(record: Record, grid: Grid, dt: float, data: Trajectories, label: st
             if after <= last:
                 gaps.append((t[before], t[after]))
         first = max(first, after)
-    _note_gaps(gaps, label, notes)
+    losses.split(label, gaps)
 
     pieces, cells, rows = [], np.zeros(len(names), int), 0
     for span in spans:
         times = t[span][0] + own * np.arange(int((t[span][-1] - t[span][0]) / own + 0.25) + 1)
+        piece = part(record._replace(t=t), span)
+        if not known[span].any(axis=0).all() or not losses.keeps(label, len(times)):
+            continue
         cells += (~known[span]).sum(axis=0)
         rows += 0 if grid.ticks is None else len(times) - len(t[span])
-        piece = part(record._replace(t=t), span)
-        if not known[span].any(axis=0).all():
-            continue
         if grid.ticks is None or len(times) != len(piece.t) or not known[span].all():
             piece = _moved(piece, times, lambda t, values, to: filled(t, values, complete(values), to))
         if not same_rate:
             piece = _moved(piece, times[0] + dt * np.arange(int((times[-1] - times[0]) / dt + 1e-6) + 1), _at_rate)
         pieces.append(piece)
-    if rows:
-        notes.append(f"{label}: {count(rows, 'missing sample')} in short gaps filled by interpolation.")
-    if cells.any():
-        where = listed([name for name, missing in zip(names, cells, strict=True) if missing])
-        notes.append(f"{label}: {count(cells.sum(), 'missing value')} of {where} filled by interpolation.")
+    losses.fills(label, rows, dict(zip(names, cells, strict=True)))
     return pieces
 
 
@@ -221,19 +232,20 @@ def _at_rate(t: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray
 
 def _idle_channels(data: Trajectories) -> list[str]:
     """Notes on channels that are constant or repeat another."""
-    seen: dict[int, str] = {}
-    constant, copies, joints = [], [], np.cumsum(data.lengths)[:-1] - 1
+    seen: dict[bytes, list[tuple[str, list[np.ndarray]]]] = {}
+    constant, copies = [], []
     for names, records in ((data.input_names, data.u), (data.response_names, data.x)):
-        for name, values in zip(names, np.concatenate(records).T if names else [], strict=True):
-            if not np.delete(values[1:] != values[:-1], joints).any():
+        moves = np.any([(one != one[0]).any(axis=0) for one in records], axis=0) if names else []
+        # Only channels that agree in a few hundred samples are compared in full.
+        glance = np.concatenate([one[:: max(1, sum(data.lengths) // 256)] for one in records]) if names else records[0]
+        for index, name in enumerate(names):
+            channel = [one[:, index] for one in records]
+            alike = seen.setdefault(glance[:, index].tobytes(), [])
+            if not moves[index]:
                 constant.append(name)
-            elif (first := seen.setdefault(hash(values.tobytes()), name)) != name:
+            elif first := next((other for other, its in alike if all(map(np.array_equal, its, channel))), None):
                 copies.append(f"{name} = {first}")
+            else:
+                alike.append((name, channel))
     found = {"Constant in each recording": constant, "Exact copies of another channel": copies}
     return [f"{kind}, but kept: {listed(names)}." for kind, names in found.items() if names]
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names in quotes; of a long list, the first few and the last."""
-    shown = [repr(name) for name in names]
-    return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "...", shown[-1]])

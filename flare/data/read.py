@@ -1,18 +1,20 @@
 """Reading users' files. The formats and the rules are in docs/files.md."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from flare.data.clean import Reading, clean, listed
+from flare.data.clean import clean
 from flare.data.readers.future import mended
+from flare.data.readers.options import Options
 from flare.data.readers.peer import shaken
 from flare.data.readers.records import records_of
-from flare.data.readers.roles import choose, match
+from flare.data.readers.roles import INPUT_PATTERNS, Roles, choose, match
 from flare.data.readers.sources import Paths, find, tables_in
-from flare.data.readers.table import Options, Table
-from flare.data.sampling import count
+from flare.data.readers.table import Table
+from flare.data.reading import Reading, describe, summarised
 from flare.data.signals import Signals
 from flare.data.storage import padded
 from flare.data.trajectories import Record, Trajectories
@@ -34,6 +36,8 @@ def read(
     crop: str | Sequence[int] | None = None,
     start: float | None = None,
     end: float | None = None,
+    time_unit: str | None = None,
+    year_first: bool | None = None,
 ) -> Reading:
     """Recordings to learn from, already cleaned: evenly sampled at one rate, with nothing missing.
 
@@ -50,20 +54,27 @@ def read(
         crop: The part of each frame to keep: left, top, width and height in the file's pixels. `none` keeps it all.
         start: The time, in seconds, before which the samples of each recording are left out.
         end: The time after which they are.
+        time_unit: The unit of a time column of numbers: `s`, `ms`, `us`, `ns`, `min`, `h` or `d`.
+        year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
     """
-    options = Options(time, rate, decimal, day_first, encoding, crop=crop, start=start, end=end)
     inputs, responses = ([one] if isinstance(one, str) else one for one in (inputs, responses))
+    channels = (*responses, *(INPUT_PATTERNS if inputs is None else inputs)) if responses else ()
+    options = Options(time, rate, decimal, day_first, encoding, None, None, crop, start, end, time_unit, year_first)
+    options = replace(options, channels=channels)
     notes: list[str] = []
-    first, *others = tables_in(find(paths, notes), options, notes)
+    first, *others = tables = tables_in(find(paths, notes), options, notes)
     roles = choose(first, options, inputs, responses)
     input_names, response_names = ([column.name for column in some] for some in (roles.inputs, roles.responses))
     found = list(records_of(first, roles, options, None))
     notes += first.notes
     signals = Signals(0.0, tuple(input_names), tuple(response_names), found[0][1].x.shape[1:])
-    found += _matched(others, signals, options, first.origin, notes, bool(roles.time or first.rate))
+    found += _matched(others, signals, options, first.origin, notes, _is_timed(first, roles))
+    units = {column.name: column.unit for column in (*roles.inputs, *roles.responses) if column.unit}
+    time_base = "; ".join(list(dict.fromkeys(table.time_base for table in tables))[:3])
+    del first, others, tables, roles  # The recordings are copies, and cleaning them needs the room.
     labels, records = zip(*found, strict=True)
     data, cleaning = clean(Trajectories.from_records(records, input_names, response_names), labels)
-    return Reading(data, list(dict.fromkeys(notes + cleaning)))
+    return Reading(data, summarised(notes + cleaning), time_base, units)
 
 
 def read_for(
@@ -89,12 +100,17 @@ def read_for(
         more: The keyword-only options of `read`.
     """
     options = Options(time, rate, decimal, day_first, encoding, history, signals.shape, **more)
+    options = replace(options, channels=(*signals.input_names, *signals.response_names))
     notes: list[str] = []
     files = find(paths, notes)
     motions = [path for path in files if path.suffix.lower() == ".at2"]
     if input_scale is not None and not motions:
         raise FlareError("The input scale applies only to .AT2 records. Give other files in the model's units.")
-    tables = tables_in([path for path in files if path not in motions], options, notes)
+    tables = (
+        tables_in([path for path in files if path not in motions], options, notes, signals.dt)
+        if len(files) > len(motions)
+        else []
+    )
     found = list(_matched(tables, signals, options, "the model", notes))
     names = signals.input_names, signals.response_names
     if history is None:
@@ -102,28 +118,12 @@ def read_for(
             raise FlareError(f"{motions[0]} holds no responses: a PEER record can only be the input of a forecast.")
         labels, logged = zip(*found, strict=True)
         data, cleaning = clean(Trajectories.from_records(logged, *names), labels, signals.dt)
-        return Reading(data, list(dict.fromkeys(notes + cleaning)))
+        return Reading(data, summarised(notes + cleaning))
     records = [mended(record, signals, history, label, notes) for label, record in found]
     if motions:
         records = shaken(signals, motions, _past(records, signals, history, notes), input_scale, notes)
     records = [Record(t, u, padded(x[:history], len(t))) for t, u, x, _ in records]
-    return Reading(Trajectories.from_records(records, *names), list(dict.fromkeys(notes)))
-
-
-def describe(reading: Reading) -> str:
-    """What was understood, for the user to check before training."""
-    data, notes = reading
-    shortest, longest = min(data.lengths), max(data.lengths)
-    lengths = str(longest) if shortest == longest else f"{shortest} to {longest}"
-    frames = f"{'colour' if len(data.shape) == 3 else 'grey'} frames of {' x '.join(map(str, data.shape[:2]))}"
-    lines = [
-        f"Records:   {len(data)}, of {lengths} samples",
-        f"Rate:      {1 / data.dt:.6g} Hz (a sample every {data.dt:.6g})",
-        f"Inputs:    {f'{len(data.input_names)}: {listed(data.input_names)}' if data.input_names else 'none'}",
-        f"Responses: {frames if data.is_video else f'{data.shape[0]}: {listed(data.response_names)}'}",
-        *(f"Note:      {note}" for note in notes[:20]),
-    ]
-    return "\n".join(lines + [f"           ... and {count(len(notes) - 20, 'more note')}."] * (len(notes) > 20))
+    return Reading(Trajectories.from_records(records, *names), summarised(notes))
 
 
 def _matched(
@@ -138,10 +138,14 @@ def _matched(
             )
             raise FlareError(f"{table.origin} has {has}, but {owner} has {needs}. Give recordings of the same kind.")
         roles = match(table, options, signals.input_names, signals.response_names, owner)
-        if timed is not None and timed != bool(roles.time or table.rate) and not options.rate:
+        if timed is not None and timed != _is_timed(table, roles) and not options.rate:
             raise FlareError(f"Only one of {owner} and {table.origin} has times. Give the rate with --rate.")
         yield from records_of(table, roles, options, signals.dt)
         notes += table.notes
+
+
+def _is_timed(table: Table, roles: Roles) -> bool:
+    return bool(roles.time or table.rate or table.has_clocks)
 
 
 def _past(records: list[Record], signals: Signals, history: int, notes: list[str]) -> Record:

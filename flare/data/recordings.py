@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 from lightning.pytorch.utilities import rank_zero_only
 
-from flare.data.clean import Reading
 from flare.data.module import DataModule
 from flare.data.read import describe, read, read_for
 from flare.data.sampling import count
@@ -31,6 +30,8 @@ class Recordings(DataModule):
         crop: The part of each frame to keep: left, top, width and height in the file's pixels; none keeps it all.
         start: The time, in seconds, before which the samples of each recording in `paths` are left out.
         end: The time after which they are.
+        time_unit: The unit of a time column of numbers: s, ms, us, ns, min, h or d.
+        year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
     """
 
     def __init__(
@@ -48,6 +49,8 @@ class Recordings(DataModule):
         crop: list[int] | str | None = None,
         start: float | None = None,
         end: float | None = None,
+        time_unit: str | None = None,
+        year_first: bool | None = None,
     ) -> None:
         super().__init__()
         self.paths, self.val, self.test = paths, val, test
@@ -55,12 +58,14 @@ class Recordings(DataModule):
         self.time, self.rate = time, rate
         self.decimal, self.day_first, self.encoding = decimal, day_first, encoding
         self.crop, self.start, self.end = crop, start, end
+        self.time_unit, self.year_first = time_unit, year_first
 
     def load(self) -> dict[str, Trajectories]:
         options: dict[str, Any] = {
-            key: getattr(self, key) for key in ("time", "rate", "decimal", "day_first", "encoding", "crop")
+            key: getattr(self, key)
+            for key in ("time", "rate", "decimal", "day_first", "encoding", "crop", "time_unit", "year_first")
         }
-        data, notes = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
+        data, notes = reading = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
         splits = {"train": data} if self.val else dict(zip(("train", "val"), split(data), strict=True))
         for name, paths in (("val", self.val), ("test", self.test)):
             if paths:
@@ -68,7 +73,7 @@ class Recordings(DataModule):
                 notes += more
         sizes = (f"{name} {sum(one.lengths)} samples in {count(len(one), 'record')}" for name, one in splits.items())
         spared = " (the same samples, as a part would hold too little motion)" * (splits["val"] is splits["train"])
-        _report(f"{describe(Reading(data, notes))}\nSplit:     {'; '.join(sizes)}{spared}")
+        _report(f"{describe(reading)}\nSplit:     {'; '.join(sizes)}{spared}")
         return splits
 
 

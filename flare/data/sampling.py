@@ -1,6 +1,6 @@
 """Time stamps: their order, the even grid behind them, and moving samples onto another grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from flare.data.storage import allocate, blocks
 from flare.errors import FlareError
 
 LONGEST_GAP = 5  # The most missing samples in a row that are filled.
+_BLOCK = 1 << 14  # The stamps that are examined at once, which stay in the processor's cache.
 
 
 class Grid(NamedTuple):
@@ -55,21 +56,39 @@ def grid_of(t: np.ndarray, signal: np.ndarray) -> Grid:
     skips = np.diff(counted) > 1
     # Steps of 1 and 2 ms are either a rate such as 800 Hz, rounded, or 1000 Hz with samples lost. The signal tells.
     rounded = not skips.any() or (skips.sum() >= 5 and not _moves_more(signal, skips))
-    candidates = [rows, counted] if rounded else [counted, rows]
-    fits = [(ticks, *_line(ticks, t)) for ticks in candidates if (np.diff(ticks) > 0).all()]
-    resolution = _resolution(t)
-    for ticks, start, dt, misfit in fits:
-        if (np.abs(misfit) <= 0.7 * resolution + 0.005 * dt).all():
-            doubt = min(0.001 + float(np.median(resolution)) / (t[-1] - t[0]), 0.05)
-            if np.abs(misfit).max() < 1e-6 * dt:
-                return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks, doubt)
-            start = t[0] if abs(start - t[0]) < dt / 2 else start
-            return Grid(start, _simplest(dt, misfit.std() / np.ptp(ticks)), ticks, doubt)
-    for ticks, _, dt, misfit in fits:
+    candidates = [ticks for ticks in ([rows, counted] if rounded else [counted, rows]) if (np.diff(ticks) > 0).all()]
+    if grid := next(filter(None, (_rounded_from(t, ticks) for ticks in candidates)), None):
+        return grid
+    for ticks in candidates:
+        _, dt, misfit = _line(ticks, t)
         if np.abs(misfit).max() < 0.75 * dt:
             return Grid(t[0], _simplest(dt, 3 * misfit.std() / np.ptp(ticks)), None)
     short = steps[(steps > 0) & (steps < (LONGEST_GAP + 1.5) * usual)]
     return Grid(t[0], _simplest(short.mean(), short.std() / np.sqrt(len(short))), None)
+
+
+def steady_grid(t: np.ndarray) -> Grid | None:
+    """The grid of stamps that are even but for rounding, with none repeated or missing: the cheap case."""
+    steps = np.diff(t)
+    steady = len(steps) and 0 < steps.max() < 1.4 * steps.min()
+    del steps
+    return _rounded_from(t, np.arange(len(t), dtype=np.int32)) if steady else None
+
+
+def _rounded_from(t: np.ndarray, ticks: np.ndarray) -> Grid | None:
+    """The grid on which the stamps lie at these ticks, if rounding explains all that they miss it by."""
+    start, dt, misfit = _line(ticks, t)
+    exact = max(misfit.max(), -misfit.min()) < 1e-6 * dt
+    resolutions = []
+    for block, resolution in _resolution(t[:_BLOCK] if exact else t):
+        if (np.abs(misfit[block]) > 0.7 * resolution + 0.005 * dt).any():
+            return None
+        resolutions.append(np.median(resolution))
+    doubt = min(0.001 + float(np.median(resolutions)) / (t[-1] - t[0]), 0.05)
+    if exact:
+        return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks, doubt)
+    start = t[0] if abs(start - t[0]) < dt / 2 else start
+    return Grid(start, _simplest(dt, np.sqrt(misfit @ misfit / len(t)) / ticks[-1]), ticks, doubt)
 
 
 def interpolate(t: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -115,26 +134,38 @@ def count(number: int, noun: str) -> str:
 
 
 def _line(ticks: np.ndarray, t: np.ndarray) -> tuple[float, float, np.ndarray]:
-    centred, elapsed = ticks - ticks.mean(), t - t[0]
-    dt = float(centred @ elapsed / (centred @ centred))
-    offset = elapsed.mean() - dt * ticks.mean()
-    return t[0] + offset, dt, elapsed - offset - dt * ticks
+    """The start and the slope of the least-squares line, and what it leaves. Long arrays are changed in place."""
+    centred, misfit = ticks - ticks.mean(), t - t[0]
+    dt, middle = float(centred @ misfit / (centred @ centred)), misfit.mean()
+    centred *= dt
+    misfit -= centred
+    misfit -= middle
+    return t[0] + middle - dt * ticks.mean(), dt, misfit
 
 
-def _resolution(t: np.ndarray) -> np.ndarray:
-    """The last place of each stamp, whether it was kept to so many decimals, so many digits, or as float32."""
-    size = np.maximum(np.abs(t), 1e-300)
-    decade = 10.0 ** np.floor(np.log10(size))
-    found = np.spacing(size) * 4
-    if (t.astype(np.float32) == t).all():
-        found = np.maximum(found, np.spacing(size.astype(np.float32)))
-    for leading in (decade, decade.max()):
+def _resolution(t: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The last place of each stamp, block by block, whether kept to so many decimals, so many digits, or as float32."""
+    parts = [slice(start, min(start + _BLOCK, len(t))) for start in range(0, len(t), _BLOCK)]
+
+    def decade(stamps: np.ndarray) -> np.ndarray:
+        return 10.0 ** np.floor(np.log10(np.maximum(np.abs(stamps), 1e-290)))
+
+    def is_whole(numbers: np.ndarray) -> bool:
+        return bool((np.abs(numbers - np.round(numbers)) < 1e-2).all())
+
+    single = all((t[part].astype(np.float32) == t[part]).all() for part in parts)
+    largest, places = decade(np.array([t.min(), t.max()])).max(), []
+    for leading in (decade, lambda _: largest):
         for digits in range(14):
-            unit = leading / 10.0**digits
-            if (np.abs(t / unit - np.round(t / unit)) < 1e-2).all():
-                found = np.maximum(found, unit)
+            if all(is_whole(t[part] / leading(t[part]) * 10.0**digits) for part in parts[::-1]):
+                places.append((leading, 10.0**digits))
                 break
-    return found
+    for part in parts:
+        size = np.abs(t[part])
+        found = np.spacing(size.astype(np.float32)) if single else np.spacing(size) * 4
+        for leading, scale in places:
+            found = np.maximum(found, leading(t[part]) / scale)
+        yield part, found
 
 
 def _simplest(dt: float, tolerance: float) -> float:

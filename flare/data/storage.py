@@ -34,9 +34,9 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarra
         ) from error
 
 
-def blocks(array: np.ndarray) -> Iterator[slice]:
-    """Slices of the first axis, each of about a million values."""
-    step = max(1, (1 << 20) // max(1, math.prod(array.shape[1:])))
+def blocks(array: np.ndarray, values: int = 1 << 20) -> Iterator[slice]:
+    """Slices of the first axis, each of about so many values."""
+    step = max(1, values // max(1, math.prod(array.shape[1:])))
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
 

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -23,10 +24,11 @@ class Fault(Exception):
 
 
 class Subject(NamedTuple):
-    """The plugin under test, and the shape of one response sample."""
+    """The plugin under test, the shape of one response sample, and a file for a reader."""
 
     plugin: Any
     shape: tuple[int, ...]
+    sample: Path | None = None
 
     def new(self, **changes: Any) -> Any:
         """Another instance, made as FLARE makes one: from the arguments that the plugin keeps."""

@@ -1,5 +1,6 @@
 """Numbers as people write them. Only the cells that are asked for are looked at."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from flare.data.readers.header import MISSING, TRUTH
 from flare.data.readers.table import Column, Table
 from flare.errors import FlareError
+
+Rows = np.ndarray | slice
 
 _SPELLING = r"[-+]?(\d+{mark}?\d*|{mark}\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?)([eE][-+]?\d+)?"
 
@@ -21,8 +24,8 @@ def holds(column: Column) -> str:
     """What most cells of a column are: "numbers", "text", or "nothing"."""
     if not column.is_text:
         return "text" if column.values.dtype.kind not in "fiub" else "numbers" if _any(column.values) else "nothing"
-    if _plain(column.values) is not None:
-        return "numbers" if _any(_plain(column.values)) else "nothing"
+    if (plain := _plain(column.values)) is not None:
+        return "numbers" if _any(plain) else "nothing"
     cells = column.values.filter(~matches(column.values, MISSING))
     if not len(cells):
         return "nothing"
@@ -30,11 +33,16 @@ def holds(column: Column) -> str:
     return "numbers" if numeric.mean() >= 0.5 or numeric[:20].all() else "text"
 
 
-def numbers(table: Table, wanted: list[tuple[Column, np.ndarray]], decimal: str | None) -> list[np.ndarray]:
+def filled_cells(column: Column) -> int:
+    """How many cells of a column are not missing."""
+    return int((~matches(column.values, MISSING) if column.is_text else np.isfinite(column.values)).sum())
+
+
+def numbers(table: Table, wanted: Sequence[tuple[Column, Rows]], decimal: str | None) -> list[np.ndarray]:
     """The values in some rows of each column, with NaN where a cell is empty or holds only a word."""
     found: dict[int, np.ndarray] = {}
     spelled: dict[int, tuple[Any, np.ndarray, np.ndarray]] = {}
-    texts = {index: column.values.take(rows) for index, (column, rows) in enumerate(wanted) if column.is_text}
+    texts = {index: _cells(column, rows) for index, (column, rows) in enumerate(wanted) if column.is_text}
     plain = {index: _plain(cells) for index, cells in texts.items()}
     commas = decimal == "," or any(
         plain[index] is None and matches(texts[index], r".*\d,\d.*").any() for index in texts
@@ -43,14 +51,17 @@ def numbers(table: Table, wanted: list[tuple[Column, np.ndarray]], decimal: str 
         if not column.is_text:
             if column.values.dtype.kind not in "fiub":
                 raise FlareError(f"{table.origin}: {column.name!r} holds {column.values.dtype}, not real numbers.")
-            found[index] = column.values[rows].astype(np.float32 if column.values.dtype == np.float32 else float)
+            found[index] = column.values[rows].astype(
+                np.float32 if column.values.dtype == np.float32 else float, copy=False
+            )
         elif (values := plain[index]) is not None and not commas:
             found[index] = values
         else:
             spelled[index] = texts[index], _either(texts[index], "."), _either(texts[index], ",")
     marks = {index: _marks(dot, comma) for index, (_, dot, comma) in spelled.items()}
     for index, (cells, dot, comma) in spelled.items():
-        column, rows = wanted[index]
+        column = wanted[index][0]
+        rows = np.arange(len(column.values))[wanted[index][1]]
         mark = {decimal} if decimal else marks[index] or set().union(*marks.values()) if commas else {"."}
         unclear = np.flatnonzero(np.isfinite(dot) & np.isfinite(comma) & (dot != comma))
         if len(unclear) and len(mark) != 1:
@@ -62,6 +73,10 @@ def numbers(table: Table, wanted: list[tuple[Column, np.ndarray]], decimal: str 
         found[index] = np.where(np.isnan(first), second, first)
         _check_rest(table, column, rows, cells, found[index])
     return [found[index] for index in range(len(wanted))]
+
+
+def _cells(column: Column, rows: Rows) -> Any:
+    return column.values[rows] if isinstance(rows, slice) else column.values.take(rows)
 
 
 def _any(values: Any) -> bool:

@@ -1,21 +1,31 @@
-"""Time columns: numbers in some unit, dates, and times of day."""
+"""Columns of dates and of times of day."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flare.data.readers.cells import holds, matches
 from flare.data.readers.header import MISSING, is_value
-from flare.data.readers.table import TIME, Column, Table, without_unit
+from flare.data.readers.options import Options
+from flare.data.readers.table import Column, Table
+from flare.data.readers.units import DAY
 from flare.errors import FlareError
 
-DAY = 86_400
-_PER_SECOND = {"ns": 1e9, "us": 1e6, "µs": 1e6, "μs": 1e6, "micros": 1e6, "ms": 1e3, "msec": 1e3, "millis": 1e3}
-_PER_SECOND |= {"milliseconds": 1e3, "min": 1 / 60, "minutes": 1 / 60, "h": 1 / 3600, "hours": 1 / 3600}
 _STAMP = (
     r"(?i)^(?P<date>.*?)(?:,?[ t_]*(?P<a>\d{1,2}):(?P<b>\d\d)(?::(?P<c>\d\d))?(?:[.,:](?P<fraction>\d+))?"
     r"\s?(?P<half>[ap]m)?\s?(?:z|utc|gmt|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?$"
 )
+
+
+_ORDERS = {"day/month/year": "%d/%m/{year}", "month/day/year": "%m/%d/{year}", "year/month/day": "{year}/%m/%d"}
+
+
+class Clock(NamedTuple):
+    """The time of each row in seconds, the seconds that were taken off to keep its digits, and where it is from."""
+
+    t: np.ndarray
+    epoch: float
+    source: str
 
 
 def is_dated(column: Column) -> bool:
@@ -26,42 +36,35 @@ def is_dated(column: Column) -> bool:
     return 2 * sum(map(is_value, cells)) > len(cells) and holds(Column("", column.values[:20])) == "text"
 
 
-def in_seconds(table: Table, column: Column, t: np.ndarray) -> np.ndarray:
-    """Numeric times in seconds, if the name or the row of units gives another unit."""
-    name, unit = without_unit(column.name)
-    match = TIME.fullmatch(name)
-    unit = (unit or column.unit or (match and match["unit"]) or name).lower()
-    first = t[np.isfinite(t)][:1]
-    if unit not in _PER_SECOND and len(first):  # Unix time, which cannot be seconds if it is this large.
-        epochs = (key for key in ("ms", "us", "ns") if 1e9 < first[0] / _PER_SECOND[key] < 4e9)
-        unit = next(epochs, unit)
-    if unit not in _PER_SECOND and len(first) and 30_000 < first[0] < 60_000:  # Days since 1900, in a spreadsheet.
-        if "dat" in name.lower():
-            table.notes.append(f"{table.origin}: {column.name!r} was read as a spreadsheet's dates, in days.")
-            return np.round((t - first[0]) * DAY, 3)
-        table.notes.append(f"{table.origin}: {column.name!r} was read as seconds. If it holds days, name it 'date'.")
-    if unit in _PER_SECOND:
-        table.notes.append(f"{table.origin}: {column.name!r} is in {unit}, and was converted to seconds.")
-    per_second = _PER_SECOND.get(unit, 1.0)
-    if len(first) and first[0] / per_second > 1e9:
-        t = np.round(t - first[0], 6)  # No more digits than this survive beside a Unix time.
-    return t.astype(float) / per_second
+def from_calendar(parts: list[np.ndarray]) -> Clock:
+    """The time from the year, the month, the day and, if given, the hour, the minute and the second."""
+    import pandas as pd
+
+    year, month, day, *clock = parts
+    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)  # As POSIX reads two digits.
+    days = _day_numbers(pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce", utc=True))
+    t = DAY * days + sum(seconds * part for seconds, part in zip((3600, 60, 1), clock, strict=False))
+    first = t[np.isfinite(t).argmax()]
+    return Clock(t - first, first, "")
 
 
-def elapsed(table: Table, columns: list[Column], day_first: bool | None) -> np.ndarray:
+def elapsed(table: Table, columns: list[Column], options: Options) -> Clock:
     """Seconds since the first stamp, from a column of stamps, or from one of dates and one of times of day."""
+    column = columns[0]
+    source = f"the stamps in {' and '.join(repr(one.name) for one in columns)}"
+    if not column.is_text:
+        first, second = column.values[np.argmax(~np.isnat(column.values))], np.timedelta64(1, "s")
+        return Clock((column.values - first) / second, (first - np.zeros_like(first)) / second, source)
     import pandas as pd
     import pyarrow.compute as pc
 
-    column = columns[0]
-    if not column.is_text:
-        stamps = column.values
-        return (stamps - stamps[np.argmax(~np.isnat(stamps))]) / np.timedelta64(1, "s")
     cells = column.values
     if len(columns) == 2:
         dates = pc.replace_substring_regex(cells, "[ T]00:00:00$", "")
         cells = pc.binary_join_element_wise(dates, columns[1].values, " ")
     present = np.flatnonzero(matches(columns[-1].values, r".*\d.*") & ~matches(columns[-1].values, MISSING))
+    if not len(present):
+        return Clock(np.full(len(cells), np.nan), 0.0, source)
     parts = pc.extract_regex(cells.take(present), _STAMP)
 
     def text(field: str) -> Any:
@@ -78,41 +81,61 @@ def elapsed(table: Table, columns: list[Column], day_first: bool | None) -> np.n
     codes, dates = pd.factorize(np.asarray(text("date")))
     if list(dates) == [""]:
         turn = 3600 if stopwatch.all() else DAY
-        readings = [clock + turn * np.append(0, np.cumsum(np.diff(clock) < -0.9 * turn))]
+        readings = {"": clock + turn * np.append(0, np.cumsum(np.diff(clock) < -0.9 * turn))}
     else:
-        readings = [DAY * days[codes] + clock for days in _days(pd.Series(dates), day_first)]
-    fewest = min(np.isnan(reading).sum() for reading in readings)
-    readings = [reading for reading in readings if np.isnan(reading).sum() == fewest]
-    if fewest:
-        row = present[np.isnan(readings[0]).argmax()]
+        readings = {order: DAY * days[codes] + clock for order, days in _days(pd.Series(dates), options).items()}
+    order = _likeliest(table, column, cells, present, readings)
+    t = np.full(len(cells), np.nan)
+    fraction = number("fraction", "0.")
+    t[present] = (readings[order] - readings[order][0]) + (fraction - fraction[0])
+    return Clock(t, readings[order][0] + fraction[0], f"{source}, as {order}" if order else source)
+
+
+def _likeliest(table: Table, column: Column, cells: Any, rows: np.ndarray, readings: dict[str, np.ndarray]) -> str:
+    """The order of day, month and year that reads every stamp, and leaves no jump where the others do."""
+    best = min(readings.values(), key=lambda t: np.isnan(t).sum())
+    if np.isnan(best).any():
+        row = rows[np.isnan(best).argmax()]
         raise FlareError(
             f"{table.cell(row, column)}: {cells[row].as_py()[:40]!r} is not a date or time that FLARE can read. "
             "Write it as 2024-03-31 14:05:00.25."
         )
-    readings = sorted((reading - reading[0] for reading in readings), key=lambda t: np.abs(np.diff(t)).max(initial=0))
-    if not np.array_equal(readings[0], readings[-1]) and np.abs(np.diff(readings[0])).max() > DAY:
+    jumps = {order: np.abs(np.diff(t)).max(initial=0) for order, t in readings.items() if not np.isnan(t).any()}
+    first, *others = sorted(jumps, key=jumps.__getitem__)
+    rivals = [order for order in others if np.ptp(readings[order] - readings[first]) > 0]
+    # Few files have the year first in two digits, so that order raises a doubt only where it reads more smoothly.
+    if jumps[first] > DAY and set(rivals) - {"year/month/day"}:
         raise FlareError(
-            f"{table.cell(present[0], column)}: {cells[present[0]].as_py()!r} may have the day or the month first. "
-            "Say which, with --day_first true or --day_first false."
+            f"{table.cell(rows[0], column)}: {cells[rows[0]].as_py()!r} may be {' or '.join([first, *rivals])}. Say "
+            "which, with --day-first, --no-day-first or --year-first (in Python, day_first or year_first)."
         )
-    t = np.full(len(cells), np.nan)
-    fraction = number("fraction", "0.")
-    t[present] = readings[0] + (fraction - fraction[0])
-    return t
+    return first
 
 
-def _days(dates: Any, day_first: bool | None) -> list[np.ndarray]:
-    """Day numbers, under each order of day and month that is possible."""
+def _days(dates: Any, options: Options) -> dict[str, np.ndarray]:
+    """Day numbers, under each order of day, month and year that is possible."""
     import pandas as pd
 
     if dates.str.fullmatch(r"\d+ days?").all():
-        return [dates.str.split().str[0].to_numpy(float)]
-    formats = ["mixed"]
+        return {"": dates.str.split().str[0].to_numpy(float)}
+    formats = {"": "mixed"}
     if dates.str.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d+").any():
         dates = dates.str.replace(r"[-.]", "/", regex=True)
         year = "%Y" if dates.str.fullmatch(r".*\d{4}").any() else "%y"
-        formats = [
-            f"{order}/{year}" for order, first in (("%d/%m", True), ("%m/%d", False)) if day_first in (None, first)
-        ]
-    parsed = (pd.to_datetime(dates, format=one, errors="coerce", utc=True) for one in formats)
-    return [((days - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float) for days in parsed]
+        day, month, by_year = _ORDERS
+        orders = {None: [day, month], True: [day], False: [month]}[options.day_first]
+        if year == "%y" and options.year_first:
+            orders = [by_year]
+        elif year == "%y" and options.year_first is None and options.day_first is None:
+            orders.append(by_year)
+        formats = {order: _ORDERS[order].format(year=year) for order in orders}
+    return {
+        order: _day_numbers(pd.to_datetime(dates, format=one, errors="coerce", utc=True))
+        for order, one in formats.items()
+    }
+
+
+def _day_numbers(dates: Any) -> np.ndarray:
+    import pandas as pd
+
+    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float)

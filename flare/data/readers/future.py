@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from flare.data.clean import check_rate, complete, filled, listed, long_gaps, on_grid
+from flare.data.clean import check_rate, complete, filled, long_gaps, on_grid
+from flare.data.reading import listed
 from flare.data.sampling import LONGEST_GAP, Grid, count
 from flare.data.signals import Signals
 from flare.data.trajectories import Record

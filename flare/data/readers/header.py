@@ -1,13 +1,17 @@
 """From rows of text to named columns: telling titles, names and units from the data."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, zip_longest
+from typing import Any
 
 import numpy as np
 
 from flare.data.readers.table import TIME, Column, Table, check_width, without_unit
+from flare.data.readers.units import rate_in_setting
 from flare.errors import FlareError
+
+Body = Callable[[int, list[list[str]]], list[Any] | None]
 
 SAMPLE = 400  # The rows in which the data must begin.
 
@@ -23,7 +27,7 @@ _VALUE = re.compile(
     r"(,?[ t_]*\d+:\d\d(:\d\d)?([.,:]\d+)?\s?([ap]m)?\s?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?)?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(
+UNIT = re.compile(
     r"[(\[].*[)\]]|[-1%]?|°.*|(?i:(sec|min|h|deg ?[cf]?|rad|rpm|m?bar|psi|in|lbf?|celsius|kelvin|hertz)(/.*)?)"
     r"|(?i:(micro|milli|centi|kilo)?(second|met(er|re)|newton|volt|amp(ere)?|watt|pascal|degree|radian|count)s?)"
     r"|[nuµμmckM]?(s|m|g|N|V|A|W|K|C|Pa|Hz|Nm|J|l|L)([/*·^²].*)?"
@@ -44,11 +48,16 @@ def is_value(cell: str) -> bool:
     return 0 < len(cell) < 60 and cell[-1] != "," and _VALUE.fullmatch(cell) is not None
 
 
-def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False) -> Table:
-    """The table in rows of cells. Where only spaces part the cells (`aligned`), none can be left empty."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
+def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False, quickly: Body | None = None) -> Table:
+    """The table in rows of cells.
 
+    Args:
+        origin: What messages call the table.
+        rows: The cells of each row, from the first.
+        aligned: Whether only spaces part the cells, so that none can be left empty.
+        quickly: A faster way to the columns of a long table. It is given the number of rows above the data and the
+            first rows of the data, and gives None if it cannot be sure.
+    """
     rows = iter(rows)
     head = list(islice(rows, SAMPLE))
     check_width(origin, max(map(len, head), default=0))
@@ -68,22 +77,49 @@ def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False) -> T
         )
     width = len(names) or max(map(_used, head[start:]))
 
+    fits = quickly and len(head) == SAMPLE and all(_used(row) <= width for row in head[start:])
+    if quickly and fits and (found := quickly(start, head[start:])):
+        numbers = np.arange(start + 1, start + 1 + len(found[0]), dtype=np.int32)
+    else:
+        found, numbers = _cells(origin, chain(head[start:], rows), head[:start], width, aligned)
+    columns = []
+    for index, values in enumerate(found[:width]):
+        name = names[index] if index < len(names) else ""
+        unit = units[index].strip(" ()[]") if index < len(units) else ""
+        column = Column(name or f"column{index + 1}", values, named=bool(name), unit=unit)
+        if not column.is_text or _trim(column) or name:
+            columns.append(column)
+    notes = [f"{origin}: the data begins in row {start + 1}; above it, only the names were read."] * (
+        sum(bool(_used(row)) for row in head[:start]) > bool(names)
+    )
+    table = Table(origin, columns, numbers, notes=notes)
+    for row in (row for index, row in enumerate(head[:start]) if index != header):
+        if stated := rate_in_setting(line := " ".join(" ".join(row).split())):
+            table.rate, table.time_base = stated, f"the line {line[:60]!r}"
+    return table
+
+
+def _cells(
+    origin: str, rows: Iterable[list[str]], above: list[list[str]], width: int, aligned: bool
+) -> tuple[list[Any], np.ndarray]:
+    """The text of each column, and the number of each row."""
+    import pyarrow as pa
+
     numbers: list[int] = []
-    body = _body(origin, chain(head[start:], rows), start, head[:start], width, aligned, numbers)
+    body = _body(origin, rows, len(above), above, width, aligned, numbers)
     chunks = []
     while chunk := list(islice(body, max(200, 10_000 // width))):
         cells = islice(zip_longest(*chunk, [""] * width, fillvalue=""), width)
         chunks.append([pa.array(column[:-1], pa.string()) for column in cells])
-    columns = []
-    for index, (name, parts) in enumerate(zip_longest(names, zip(*chunks, strict=True), fillvalue="")):
-        values = pc.utf8_trim_whitespace(pa.chunked_array(parts))
-        if name or pc.any(pc.not_equal(values, "")).as_py():
-            unit = units[index].strip(" ()[]") if index < len(units) else ""
-            columns.append(Column(name or f"column{index + 1}", values, named=bool(name), unit=unit))
-    notes = [f"{origin}: the data begins in row {start + 1}; above it, only the names were read."] * (
-        sum(bool(_used(row)) for row in head[:start]) > bool(names)
-    )
-    return Table(origin, columns, np.array(numbers), notes=notes)
+    return [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)], np.array(numbers, int)
+
+
+def _trim(column: Column) -> bool:
+    """Take the spaces off the cells of a column of text, and say whether anything is left."""
+    import pyarrow.compute as pc
+
+    column.values = pc.utf8_trim_whitespace(column.values)
+    return bool(pc.max(pc.binary_length(column.values)).as_py())
 
 
 def _used(row: list[str]) -> int:
@@ -126,7 +162,7 @@ def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list
     def rank(index: int) -> tuple[bool, bool, bool, int]:
         cells = [cell.strip() for cell in rows[index]]
         timed = any(TIME.fullmatch(without_unit(cell)[0]) for cell in cells) and not any(map(is_value, cells))
-        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+        units = 2 * sum(bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
         return (
             index >= candidates[-1] - 3 and timed and not units,
             not units,

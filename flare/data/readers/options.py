@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flare.data.readers.units import checked_time_unit
 from flare.errors import FlareError
 
 _SLACK = 1e-9  # Seconds. A stamp that misses `start` or `end` by rounding still counts.
@@ -45,6 +46,9 @@ class Options:
     crop: str | Sequence[int] | None = None
     start: float | None = None
     end: float | None = None
+    time_unit: str | None = None
+    year_first: bool | None = None
+    channels: tuple[str, ...] = ()  # Names or patterns of all the channels that are wanted, where that is known.
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < np.inf:
@@ -56,6 +60,12 @@ class Options:
         if not self.window[0] < self.window[1]:
             raise FlareError(f"--start must come before --end, but they are {self.start} and {self.end}.")
         _box(self.crop)
+        checked_time_unit(self.time_unit or "s")
+
+    @property
+    def unit(self) -> str:
+        """`time_unit` in its short spelling."""
+        return checked_time_unit(self.time_unit or "s")
 
     @property
     def box(self) -> Box | None:

@@ -52,7 +52,7 @@ def shaken(signals: Signals, files: list[Path], past: Record, scale: float | Non
         motions.append(
             factor * resample(t, values[:, None], signals.dt * np.arange(int(t[-1] / signals.dt + 1e-6) + 1))
         )
-        unit = f"multiplied by {factor:g}" + (" to give m/s² (for another unit, give --input_scale)" * (scale is None))
+        unit = f"multiplied by {factor:g}" + (" to give m/s² (for another unit, give --input-scale)" * (scale is None))
         notes.append(
             f"{path}: ground acceleration in g, {unit}, taken from {1 / dt:g} Hz to {1 / signals.dt:g} Hz "
             f"and used as the input {signals.input_names[index % inputs]!r}, which must be an acceleration too."

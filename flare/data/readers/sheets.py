@@ -1,34 +1,81 @@
-"""Excel workbooks and Parquet files."""
+"""Workbooks and Parquet files."""
 
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flare.data.readers.base import Reader
 from flare.data.readers.header import table_of
-from flare.data.readers.table import LARGEST_ARRAYS, LARGEST_TABLE, Column, Options, Table, check_size, check_width
+from flare.data.readers.options import Options
+from flare.data.readers.table import LARGEST_ARRAYS, LARGEST_TABLE, Column, Table, check_size, check_width
+from flare.data.readers.text import read_text
 from flare.errors import FlareError
 
 
-def read_workbook(path: Path, options: Options) -> list[Table]:
-    """The largest visible sheet, and the others with the same columns."""
-    from openpyxl import load_workbook
+class Workbook(Reader):
+    """Excel workbooks since 2007, by openpyxl."""
 
-    with zipfile.ZipFile(path) as archive:
-        check_size(path, sum(member.file_size for member in archive.infolist()), LARGEST_TABLE)
+    suffixes = (".xlsx", ".xlsm")
+
+    def recognises(self, head: bytes) -> bool:
+        return head.startswith(b"PK") and b"xl/workbook.xml" in head
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        from openpyxl import load_workbook
+
+        _check_unpacked(path)
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which do not matter here.
+            sheets = load_workbook(file, read_only=True, data_only=True).worksheets
+            for sheet in sheets:
+                sheet.reset_dimensions()  # Some programs declare them wrongly.
+            rows = {
+                one.title: one.iter_rows(values_only=True) if one.sheet_state == "visible" else () for one in sheets
+            }
+            return _tables(path, rows)
+
+
+class OtherWorkbook(Reader):
+    """Excel 97 and binary workbooks, and OpenDocument spreadsheets, by calamine."""
+
+    suffixes = (".xls", ".xlsb", ".ods")
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+        with path.open("rb") as file:
+            if not file.read(4).startswith((b"\xd0\xcf\x11\xe0", b"PK")):  # Many loggers give text this suffix.
+                return [read_text(path, options)]
+            _check_unpacked(path)
+            file.seek(0)
+            book = CalamineWorkbook.from_filelike(file)
+        shown = {sheet.name: sheet.visible == SheetVisibleEnum.Visible for sheet in book.sheets_metadata}
+        return _tables(
+            path, {name: book.get_sheet_by_name(name).to_python(False) if shown[name] else () for name in shown}
+        )
+
+
+def _check_unpacked(path: Path) -> None:
+    size = path.stat().st_size
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            size = max(size, sum(member.file_size for member in archive.infolist()))
+    check_size(path, size, LARGEST_TABLE)
+
+
+def _tables(path: Path, sheets: dict[str, Iterable[Iterable[Any]]]) -> list[Table]:
+    """The largest sheet, and the others with the same columns."""
     tables, errors = {}, []
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which do not matter here.
-        sheets = load_workbook(file, read_only=True, data_only=True).worksheets
-        for sheet in (sheet for sheet in sheets if sheet.sheet_state == "visible"):
-            sheet.reset_dimensions()  # Some programs declare them wrongly.
-            rows = ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
-            try:
-                tables[sheet.title] = table_of(f"{path}, sheet {sheet.title!r}" if len(sheets) > 1 else str(path), rows)
-            except FlareError as error:
-                errors.append(error)
+    for title, rows in sheets.items():
+        try:
+            origin = f"{path}, sheet {title!r}" if len(sheets) > 1 else str(path)
+            tables[title] = table_of(origin, ([_text(value) for value in row] for row in rows))
+        except FlareError as error:
+            errors.append(error)
     if not tables:
         raise errors[0]
 
@@ -37,12 +84,24 @@ def read_workbook(path: Path, options: Options) -> list[Table]:
 
     largest = max(tables.values(), key=lambda table: len(table.rows))
     kept = {title: table for title, table in tables.items() if names(table) == names(largest)}
-    if others := [repr(sheet.title) for sheet in sheets if sheet.title not in kept]:
+    if others := [repr(title) for title in sheets if title not in kept]:
         largest.notes.append(f"{path}: sheets left out, as they hold no table with these columns: {', '.join(others)}.")
     return list(kept.values())
 
 
-def read_parquet(path: Path, options: Options) -> list[Table]:
+class Parquet(Reader):
+    """Parquet files, by Arrow."""
+
+    suffixes = (".parquet", ".pq")
+
+    def recognises(self, head: bytes) -> bool:
+        return head.startswith(b"PAR1\x15")
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        return _read_parquet(path)
+
+
+def _read_parquet(path: Path) -> list[Table]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 

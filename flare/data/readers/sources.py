@@ -1,40 +1,26 @@
-"""From paths to tables: finding the files, choosing a reader for each, and pairing frames with their inputs."""
+"""From paths to tables: finding the files, reading each, and putting together what belongs together."""
 
 import glob
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from flare.data.clean import listed
-from flare.data.readers.arrays import PART, read_hdf5, read_mat, read_npy, read_npz
-from flare.data.readers.sheets import read_parquet, read_workbook
-from flare.data.readers.table import Options, Table
-from flare.data.readers.text import read_text
-from flare.data.readers.variables import natural
-from flare.data.readers.video import read_images, read_video
+from flare.data.readers.arrays import PART, read_npy
+from flare.data.readers.detection import IMAGES, Readers
+from flare.data.readers.join import joined
+from flare.data.readers.long import pivoted
+from flare.data.readers.names import natural
+from flare.data.readers.options import Options
+from flare.data.readers.table import Table
+from flare.data.readers.video import read_images
+from flare.data.reading import listed
+from flare.data.split import SHORTEST
 from flare.errors import FlareError, suggest
 
 Paths = str | os.PathLike | Sequence[str | os.PathLike]
-
-READERS: dict[str, Callable[[Path, Options], list[Table]]] = {
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn"), read_text),
-    **dict.fromkeys((".xlsx", ".xlsm"), read_workbook),
-    **dict.fromkeys((".parquet", ".pq"), read_parquet),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), read_hdf5),
-    **dict.fromkeys((".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".gif", ".mpg", ".wmv"), read_video),
-    ".mat": read_mat,
-    ".npz": read_npz,
-}
-IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".webp")
-_REFUSED = {
-    **dict.fromkeys((".pkl", ".pickle", ".pt", ".pth", ".joblib"), "FLARE never unpickles. Save it as .npz or .csv."),
-    **dict.fromkeys((".xls", ".ods"), "Save it as .xlsx or .csv."),
-    **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), "Unpack it first."),
-    ".at2": "A PEER record holds no responses: it can only be the input of a forecast.",
-}
 
 
 def find(paths: Paths, notes: list[str]) -> list[Path]:
@@ -54,8 +40,9 @@ def find(paths: Paths, notes: list[str]) -> list[Path]:
     return list(files.values())
 
 
-def tables_in(files: list[Path], options: Options, notes: list[str]) -> list[Table]:
-    images, parts, tables = defaultdict(list), defaultdict(list), []
+def tables_in(files: list[Path], options: Options, notes: list[str], dt: float | None = None) -> list[Table]:
+    """The tables in files, each with all channels of its recordings. `dt` is the interval of a fitted model."""
+    images, parts, readers = defaultdict(list), defaultdict(list), Readers(notes)
     for path in files:
         if path.suffix.lower() in IMAGES:
             images[path.parent].append(path)
@@ -63,30 +50,40 @@ def tables_in(files: list[Path], options: Options, notes: list[str]) -> list[Tab
             part = PART.fullmatch(path.stem)
             parts[(path.parent, part[2]) if part else path].append(path)
     groups = {paths[0]: paths for paths in (*images.values(), *parts.values())}
+    tables: list[tuple[Path, Table]] = []
     for path in files:
-        suffix = path.suffix.lower()
-        if suffix in _REFUSED:
-            raise FlareError(f"Cannot read {path}. {_REFUSED[suffix]}")
         with _reading(path):
-            if suffix not in (*IMAGES, ".npy"):
-                tables += [(path, table) for table in READERS.get(suffix, read_text)(path, options)]
-            elif path in groups and suffix == ".npy":
+            if path.suffix.lower() not in (*IMAGES, ".npy"):
+                found = [one for table in readers.read(path, options) for one in pivoted(table, options, dt)]
+                tables += [(path, table) for table in joined(found, options, notes)]
+            elif path not in groups:
+                continue
+            elif path.suffix.lower() == ".npy":
                 tables += [(path, table) for table in read_npy(groups[path], options)]
-            elif (
-                path in groups
-                and len(groups[path]) < 8
-                and suffix not in (".tif", ".tiff")
-                and len(groups[path]) < len(files)
-                and not _films(options)
-            ):
+            elif _are_pictures(groups[path], files, options):
                 notes.append(f"Left out, as too few for a video: {listed([str(one) for one in groups[path]])}.")
-            elif path in groups:
+            elif _is_stack(path) and len(groups[path]) < SHORTEST:
+                tables += [(one, read_images([one], options)) for one in groups[path]]
+            else:
                 tables.append((path.parent, read_images(groups[path], options)))
-    return _paired(tables)
+    if not tables:
+        raise FlareError(f"There is no recording in {listed([str(path) for path in files])}. {' '.join(notes)}".strip())
+    return joined(_paired(tables), options, notes)
 
 
-def _films(options: Options) -> bool:
-    return len(options.shape or ()) > 1
+def _are_pictures(images: list[Path], files: list[Path], options: Options) -> bool:
+    """Whether images are a few plots or photographs beside the data, and no video."""
+    return len(images) < min(SHORTEST, len(files)) and len(options.shape or ()) < 2 and not _is_stack(images[0])
+
+
+def _is_stack(path: Path) -> bool:
+    """Whether one image file holds enough pages to be a recording."""
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return False
+    from PIL import Image
+
+    with Image.open(path) as picture:
+        return getattr(picture, "n_frames", 1) >= SHORTEST
 
 
 def _in_folder(folder: Path, notes: list[str]) -> list[Path]:
@@ -96,16 +93,12 @@ def _in_folder(folder: Path, notes: list[str]) -> list[Path]:
         for path in inside
         if not any(part.startswith((".", "~$", "__")) for part in path.relative_to(folder).parts)
     ]
-    files = [
-        path
-        for path in shown
-        if path.suffix.lower() in (*READERS, *IMAGES, ".npy")
-        and path.stem.lower() not in ("readme", "license", "licence", "notes")
-    ]
+    readers, prose = Readers(notes), ("readme", "license", "licence", "notes")
+    files = [path for path in shown if path.stem.lower() not in prose and readers.know(path)]
     if any(path.stem.lower() == "train" for path in files):
         files = [path for path in files if path.stem.lower() not in ("test", "unseen")]
     if not files:
-        raise FlareError(f"{folder} holds no file that FLARE reads: {', '.join([*READERS, '.npy'])}, or images.")
+        raise FlareError(f"{folder} holds no file that FLARE reads: see `flare list reader` for the formats.")
     if others := sorted(set(shown) - set(files)):
         notes.append(f"{folder}: left out {listed([str(path.relative_to(folder)) for path in others])}.")
     return files

@@ -20,46 +20,87 @@ TIME = re.compile(
     r"|zeit|temps|tiempo|datum|uhrzeit)([ _./-]+(?P<unit>[nuµμm]?s|m?sec|seconds|min|h|utc))?",
     re.IGNORECASE,
 )
-_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 
 
 @dataclass(eq=False)
 class Column:
-    """One channel. `values` is a NumPy array, or an Arrow array of text that is parsed only where it is needed."""
+    """One channel.
+
+    Attributes:
+        name: What users call it.
+        values: A NumPy vector; or an Arrow array of text, which is parsed only where it is needed.
+        role: "time", "record", "input", "response" or "state", where the format says so.
+        named: False if the reader made the name up.
+        variable: The matrix that it is a column of, whose name selects it too.
+        unit: The unit of the values. That of a time column converts it to seconds.
+        times: The time of each value in seconds, in formats that give each channel a clock of its own. Either all
+            columns of a table have them, and may then differ in length, or none does.
+        source: The table that it came from, whose rows an error names.
+    """
 
     name: str
     values: Any
-    role: str | None = None  # "time", "record", "input", "response" or "state", where the format says so.
-    named: bool = True  # False if the reader made the name up.
-    variable: str = ""  # The matrix that it is a column of.
+    role: str | None = None
+    named: bool = True
+    variable: str = ""
     unit: str = ""
+    times: np.ndarray | None = None
+    source: "Table | None" = None
 
     @property
     def is_text(self) -> bool:
         return not isinstance(self.values, np.ndarray)
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
-    """The columns of one file, sheet or group, and the frames that go with them."""
+    """The columns of one file, sheet or group, and the frames that go with them.
+
+    Attributes:
+        origin: What messages call it, such as the file's path.
+        columns: Its channels, with or without a time column.
+        rows: The number of each row in the file. By default 1, 2, and so on.
+        rate: Samples per second, where the file states it.
+        frames: Video frames, (T, H, W) or (T, H, W, 3), in [0, 1].
+        frame_times: The times of all frames in the file; None if there is one frame for each row.
+        notes: What the reader assumed or left out, for the user.
+        first_frame: The place of `frames[0]` in `frame_times`, if the reader skipped those before `start`.
+        time_base: Where `rate` or the columns' `times` came from, such as "the WAV header".
+        epoch: The seconds that were taken off the columns' `times`, to keep their digits.
+    """
 
     origin: str
     columns: list[Column]
-    rows: np.ndarray  # The number of each row in the file.
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     rate: float | None = None
     frames: np.ndarray | None = None
-    frame_times: np.ndarray | None = None  # None if there is one frame for each row.
+    frame_times: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
-    first_frame: int = 0  # The place of `frames[0]` in `frame_times`, if the reader skipped those before `start`.
+    first_frame: int = 0
+    time_base: str = ""
+    epoch: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not len(self.rows):
+            self.rows = np.arange(1, max((len(column.values) for column in self.columns), default=0) + 1)
+
+    @property
+    def has_clocks(self) -> bool:
+        """Whether the columns have times of their own."""
+        return any(column.times is not None for column in self.columns)
 
     def cell(self, row: int, column: Column) -> str:
-        return f"{self.origin}, row {self.rows[row]}, column {column.name!r}"
+        table = column.source or self
+        return f"{table.origin}, row {table.rows[row]}, column {column.name!r}"
 
 
 def without_unit(name: str) -> tuple[str, str]:
     """`force (N)` as `force` and `N`."""
     match = _BRACKETED.search(name)
-    return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
+    if not match or not match.start() or re.fullmatch(r"\[\d+\]", match[0]):  # `gyro[0]` has an index.
+        return name, ""
+    return name[: match.start()].rstrip(), match[1].strip()
 
 
 def check_size(path: Path | str, size: float, limit: int) -> None:

@@ -1,0 +1,1 @@
+"""A reader for each instrument's or simulator's format."""

@@ -1,0 +1,85 @@
+"""The CSV exports of oscilloscopes that are no plain tables."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from flare.data.readers.base import Reader
+from flare.data.readers.cells import numbers
+from flare.data.readers.header import SAMPLE, table_of
+from flare.data.readers.options import Options
+from flare.data.readers.table import Table
+from flare.data.readers.text import first_lines, rows_in
+from flare.errors import FlareError
+
+_NUMBER = r"[-+]?\d+[.,]?\d*(?:e[-+]?\d+)?"
+_TEKTRONIX = re.compile(rf'"?Record Length"?([,;\t])[^,;\t]+\1[^,;\t]*\1\s*{_NUMBER}\1\s*{_NUMBER}', re.IGNORECASE)
+
+
+class Rigol(Reader):
+    """Rigol oscilloscopes, which give the start and the increment of time in the header."""
+
+    def recognises(self, head: bytes) -> bool:
+        return (
+            re.search(r'[,;\t]"?(Start"?[,;\t]"?Increment|t0 ?=.*tInc ?=)', "".join(first_lines(head)[:1])) is not None
+        )
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        with rows_in(path, options) as (rows, source):
+            head = list(islice(rows, SAMPLE))
+            names, below = [*filter(any, head), [], []][:2]
+            settings = dict(zip(map(str.strip, names), below, strict=False))
+            settings |= dict(re.findall(rf"(?i)(t0|tInc) ?= ?({_NUMBER})", " ".join(names)))
+            start, step = (
+                settings.get("Start", settings.get("t0", "")),
+                settings.get("Increment", settings.get("tInc", "")),
+            )
+            if not all(re.fullmatch(_NUMBER, value.strip(), re.IGNORECASE) for value in (start, step)):
+                raise FlareError(f"{path} is a Rigol export that lacks the start or the increment. Export it again.")
+            width = next(at for at, name in enumerate(names) if re.match(r"\s*(Start|t0)", name))
+            units = below[:width] if "Start" in settings else []
+            head = [names[:width] if row is names else [] if row is below and units else row for row in head]
+            table = table_of(str(path), chain(head, rows), quickly=source.body)
+        for column, unit in zip(table.columns, units, strict=False):
+            column.unit = unit.strip()
+        index = next((column for column in table.columns if column.name == "X"), None)
+        steps = numbers(table, [(index, slice(None))], options.decimal)[0] if index else np.arange(len(table.rows))
+        times = float(start.replace(",", ".")) + float(step.replace(",", ".")) * steps
+        table.columns = [column for column in table.columns if column is not index]
+        for column in table.columns:
+            column.times = times
+        table.time_base = "the start and the increment in the header"
+        return [table]
+
+
+class Tektronix(Reader):
+    """Tektronix oscilloscopes, which write the settings of each channel beside its times and values."""
+
+    def recognises(self, head: bytes) -> bool:
+        return _TEKTRONIX.match("".join(first_lines(head)[:1])) is not None
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        with rows_in(path, options) as (rows, _):
+            head = list(islice(rows, SAMPLE))
+            # Each channel has five cells or more: a setting's name, value and unit, then the time and the sample.
+            starts = [index for index, cell in enumerate(head[0]) if cell.strip().lower() == "record length"]
+            settings = [{row[at].strip(): row[at + 1].strip() for row in head if len(row) > at + 1} for at in starts]
+            table = table_of(str(path), _samples(chain(head, rows), starts))
+        if len(table.columns) != 2 * len(starts) or not starts:
+            raise FlareError(f"{path} is a Tektronix export in which a channel has no samples. Export it again.")
+        clocks, table.columns = table.columns[::2], table.columns[1::2]
+        for number, (clock, column, setting) in enumerate(zip(clocks, table.columns, settings, strict=True), 1):
+            if (over := setting.get("Horizontal Units", "s")).lower() not in ("s", ""):
+                raise FlareError(f"{path} runs over {over!r}, and FLARE needs signals over time. Export the waveform.")
+            column.name, column.named = setting.get("Source") or f"CH{number}", True
+            column.unit = setting.get("Vertical Units", "")
+            column.times = numbers(table, [(one, slice(None)) for one in (clock, column)], options.decimal)[0]
+        table.time_base = "the times beside the samples"
+        return [table]
+
+
+def _samples(rows: Iterator[list[str]], starts: list[int]) -> Iterator[list[str]]:
+    return ([row[at] if at < len(row) else "" for start in starts for at in (start + 3, start + 4)] for row in rows)

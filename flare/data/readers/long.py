@@ -1,0 +1,114 @@
+"""Long tables, as process historians export them: a row for each tag and time, with one value."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flare.data.readers.bookkeeping import kind_of
+from flare.data.readers.cells import holds, matches
+from flare.data.readers.clock import read_clock
+from flare.data.readers.dates import is_dated
+from flare.data.readers.options import Options
+from flare.data.readers.records import groups_of
+from flare.data.readers.roles import frame
+from flare.data.readers.table import Column, Table, check_width, without_unit
+from flare.data.reading import listed
+from flare.data.sampling import count
+
+_TAG = re.compile(
+    r"(tag|var(iable)?|channel|signal|sensor|parameter|metric|point|item|entity|messstelle)[ _]?(name|id|index|path)?"
+    r"|_?field|key|topic|name",
+    re.IGNORECASE,
+)
+_VALUE = re.compile(r"_?(var|tag|real|float|numeric)?[ _]?val(ue)?|reading|(mess)?wert|valeur|valor|state", re.I)
+_QUALITY = re.compile(r"quality|validity|status", re.IGNORECASE)
+_UNIT = re.compile(r"(eng)?[ _]?units?|uom|einheit", re.IGNORECASE)
+_SAMPLE = 2000
+
+
+def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
+    """A table with a column for each tag, on that tag's own clock. A table that is not long comes back as it is."""
+    if table.frames is not None or table.has_clocks or not (candidates := _tags_and_values(table)):
+        return [table]
+    tag, value = candidates
+    roles, rest = frame(table, options, {tag, value})
+    if not roles.time or not _is_long(table, tag, value, [one for one in rest if one not in (tag, value)]):
+        return [table]
+    clock = read_clock(table, roles.time, options, dt, [value])
+    good = np.isfinite(clock.t) & _good(table, rest)
+    units = next((column for column in rest if _UNIT.fullmatch(column.name) and column.is_text), None)
+    tables = []
+    for label, rows in groups_of(table, roles.record, np.flatnonzero(good)):
+        # WinCC logs its own events under names such as $RT_OFF$.
+        tags = [(name, own) for name, own in groups_of(table, tag, rows) if not re.fullmatch(r"\$.*\$|", name)]
+        check_width(table.origin, len(tags))
+        columns = [
+            Column(
+                name if tag.is_text else f"{tag.name}{name}",
+                value.values.take(own),
+                unit=units.values[own[0]].as_py() if units else value.unit,
+                times=clock.t[own],
+                source=Table(table.origin, [], table.rows[own]),
+            )
+            for name, own in tags
+        ]
+        note = f"{table.origin} has a row for each {tag.name!r} and time; each {tag.name!r} became a channel."
+        origin = f"{table.origin}, record {label}" if roles.record else table.origin
+        tables.append(Table(origin, columns, notes=[*table.notes, note], time_base=clock.source, epoch=clock.epoch))
+    return tables or [table]
+
+
+def _tags_and_values(table: Table) -> tuple[Column, Column] | None:
+    """The columns that would hold the tags and the values, if the table were long."""
+    free = [column for column in table.columns if not column.role]
+    if not 3 <= len(free) <= 20:
+        return None
+    starts = {column: replace(column, values=column.values[:_SAMPLE]) for column in free}
+    named = sorted((one for one in free if _TAG.fullmatch(one.name)), key=lambda one: one.name.lower() == "name")
+    texts = [one for one in free if one.is_text and holds(starts[one]) == "text" and not is_dated(one)]
+    tags = [one for one in (*named, *texts) if not _QUALITY.fullmatch(one.name) and not _UNIT.fullmatch(one.name)]
+    if not tags:
+        return None
+    numeric = [one for one in free if one is not tags[0] and holds(one) == "numbers"]
+    values = [one for one in numeric if _VALUE.fullmatch(without_unit(one.name)[0])]
+    values = values or [one for one in numeric if kind_of(starts[one]) == "numbers"][-1:]
+    return (tags[0], values[0]) if values else None
+
+
+def _is_long(table: Table, tag: Column, value: Column, others: list[Column]) -> bool:
+    """Two signs of three must show: the name of the tags, the name of the values, and tags that take turns."""
+    labels = np.asarray(tag.values)
+    if not tag.is_text and (labels % 1 != 0).any():
+        return False
+    kinds = len(set(labels.tolist()))
+    if not 1 < kinds <= len(labels) / 4:
+        return False
+    take_turns = (labels[1:] != labels[:-1]).mean() > 0.4
+    named_value = bool(_VALUE.fullmatch(without_unit(value.name)[0]))
+    named_tag = bool(_TAG.fullmatch(tag.name))
+    alone = not any(
+        holds(one) == "numbers" and kind_of(one) == "numbers" and not _QUALITY.fullmatch(one.name) for one in others
+    )
+    if not named_value and not alone:
+        return False
+    if not tag.is_text:  # A signal of a few levels may well be named `sensor`, and change often.
+        return named_tag and named_value and (take_turns or tag.name.lower().endswith(("id", "index")))
+    return take_turns or (named_tag and (named_value or tag.name.lower() != "name"))
+
+
+def _good(table: Table, columns: list[Column]) -> Any:
+    """The rows that no column of quality marks as bad."""
+    good = np.ones(len(table.rows), bool)
+    for column in (column for column in columns if _QUALITY.fullmatch(column.name)):
+        if column.name.lower() == "validity":
+            bad = matches(column.values, "0|(?i)false") if column.is_text else column.values == 0
+        else:
+            bad = matches(column.values, "(?i)(bad|invalid).*") if column.is_text else ~good
+        if bad.any():
+            table.notes.append(
+                f"{table.origin}: {count(bad.sum(), 'row')} left out, as bad by {listed([column.name])}."
+            )
+        good &= ~bad
+    return good
