@@ -12,6 +12,8 @@ from torchmetrics.functional.image import structural_similarity_index_measure
 
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
+from flare.model.angles import unwrap
+from flare.model.model import Model
 
 WINDOWS = (25, 50, 100)
 _MEASURES = ("nrmse", "centred_nrmse", "ssim")
@@ -78,7 +80,16 @@ def forecasts(forecaster: Forecaster, data: Trajectories, history: int) -> Itera
                 f"Recording {number} has {len(record.x)} samples, so nothing is left to score after {history} of "
                 "history. Use a shorter history or a longer recording."
             )
-        yield forecaster.forecast(record.x[:history], record.u), record.x[history:]
+        yield comparable(forecaster, forecaster.forecast(record.x[:history], record.u), record.x)
+
+
+def comparable(forecaster: Forecaster, forecast: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A forecast of the end of the responses `x`, and that end. Angles that the model wraps are unwrapped in both."""
+    history = len(x) - len(forecast)
+    if isinstance(forecaster, Model) and (periods := forecaster.scaling.periods.numpy(force=True)).any():
+        x = unwrap(x, periods)
+        forecast = unwrap(np.concatenate([x[history - 1 : history], forecast]), periods)[1:]
+    return forecast, x[history:]
 
 
 def score(forecaster: Forecaster, data: Trajectories, history: int) -> dict[str, float]:

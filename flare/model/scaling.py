@@ -1,6 +1,8 @@
 """From the user's units to the numbers that the networks see, and back."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,16 +11,13 @@ from torch import Tensor, nn
 
 from flare.data.excerpts import snapshots
 from flare.data.trajectories import Trajectories
-from flare.errors import FlareError
+from flare.model.angles import unwrap
+from flare.model.weighting import channel_scales
 
 _MOST_MODES = 384
 _MOST_VALUES = 20_000_000
 # Modes below this share of the first are at the level of float32 rounding.
 _WEAKEST_MODE = 3e-7
-# Sensors keep their relative sizes, as in the error measure, but none counts for less than this share of the largest.
-_LEAST_WEIGHT = 0.05
-# Beyond this ratio of sizes the channels must be in unrelated units, and all count alike.
-_UNRELATED = 1e4
 
 
 class Scaling(nn.Module):
@@ -26,6 +25,8 @@ class Scaling(nn.Module):
 
     `modes` holds the leading POD modes. It is empty without compression, and `y` then has the shape of `x`.
     `input_step` is the largest change of each input from one training sample to the next.
+    A response whose entry of `periods` is above zero is an angle, logged from its entry of `origins` up to one period
+    more. The model works on it without its jumps: see `unwrapped` and `wrapped`.
     """
 
     mean: Tensor
@@ -35,6 +36,8 @@ class Scaling(nn.Module):
     input_scale: Tensor
     input_range: Tensor
     input_step: Tensor
+    periods: Tensor
+    origins: Tensor
 
     def __init__(self, shape: tuple[int, ...], inputs: int, modes: int = 0) -> None:
         super().__init__()
@@ -44,14 +47,29 @@ class Scaling(nn.Module):
         for name, size in sizes.items():
             self.register_buffer(name, torch.ones(size, dtype=torch.float64))
         self.register_buffer("input_step", torch.full((inputs,), math.inf, dtype=torch.float64))
+        for name in ("periods", "origins"):
+            self.register_buffer(name, torch.zeros(channels if len(shape) == 1 else 0, dtype=torch.float64))
 
     @classmethod
-    def fit(cls, data: Trajectories, compress: bool) -> "Scaling":
-        """The scaling of training data, from a bounded sample of it."""
+    def fit(
+        cls,
+        data: Trajectories,
+        compress: bool,
+        weighting: str = "auto",
+        turns: Mapping[int, tuple[float, float]] | None = None,
+    ) -> "Scaling":
+        """The scaling of training data, from a bounded sample of it.
+
+        Args:
+            data: The recordings, with angles unwrapped.
+            compress: Whether to keep only the leading POD modes.
+            weighting: How much each response counts, as `channel_scales` takes it.
+            turns: The period and the origin of each response that is logged as a wrapped angle, by its index.
+        """
         x = snapshots(data, min(40_000, max(500, _MOST_VALUES // math.prod(data.shape))))
         mean = x.mean(0)
         x -= mean
-        scale = _channel_scales(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)), mean, data.is_video)
+        scale = channel_scales(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)), mean, data.response_names, weighting)
         x /= scale
         modes, size = _pod(x) if compress else (np.empty((len(mean), 0)), np.linalg.norm(x) / np.sqrt(x.size))
         u = np.concatenate([one[:: max(1, sum(data.lengths) // 200_000)] for one in data.u], dtype=np.float64)
@@ -63,6 +81,8 @@ class Scaling(nn.Module):
         steps = [np.abs(np.diff(one.astype(np.float64), axis=0)).max(0, initial=0) for one in data.u]
         values["input_step"] = np.max(steps, axis=0)
         scaling.load_state_dict({name: torch.tensor(value.copy()) for name, value in values.items()})
+        for index, (period, origin) in (turns or {}).items():
+            scaling.periods[index], scaling.origins[index] = period, origin
         return scaling
 
     @property
@@ -90,16 +110,25 @@ class Scaling(nn.Module):
     def inputs(self, u: Tensor) -> Tensor:
         return ((u.double() - self.input_mean) / self.input_scale).float()
 
+    def unwrapped(self, x: np.ndarray) -> np.ndarray:
+        """Responses (..., T, channels) whose angles are continuous, and end within half a turn of their training mean."""
+        if not (periods := self.periods.numpy(force=True)).any():
+            return x
+        x = unwrap(x, periods)
+        offset = x[..., -1:, :] - self.mean.numpy(force=True)
+        return x - periods * np.round(offset / np.where(periods > 0, periods, np.inf))
 
-def _channel_scales(spread: np.ndarray, mean: np.ndarray, video: bool) -> np.ndarray:
-    moving = (spread > 2e-7 * np.abs(mean)) & (spread > 1e-14 * spread.max())
-    if not moving.any():
-        raise FlareError("Every response is constant, so there is nothing to model. Check which columns are responses.")
-    largest = spread[moving].max()
-    if video:
-        return np.full_like(spread, largest)
-    least_weight = 1.0 if largest > _UNRELATED * spread[moving].min() else _LEAST_WEIGHT
-    return np.where(moving, np.minimum(largest, spread / least_weight), np.maximum(largest, np.abs(mean)))
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """Responses (..., channels) with their angles in the interval in which they were logged."""
+        periods, origins = self.periods.numpy(force=True), self.origins.numpy(force=True)
+        if not periods.any():
+            return x
+        return np.where(periods > 0, (x - origins) % np.where(periods > 0, periods, 1) + origins, x)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        for name in ("periods", "origins"):  # format 1 has no angles
+            state_dict.setdefault(prefix + name, torch.zeros_like(getattr(self, name)))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
 def _pod(x: np.ndarray) -> tuple[np.ndarray, float]:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from lightning import LightningModule
 
-from flare.analysis.metrics import ForecastErrors
+from flare.analysis.conditioning import Conditioned, condition
+from flare.analysis.metrics import ForecastErrors, comparable
 from flare.data.module import DataModule
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError, FlareWarning
@@ -23,6 +24,7 @@ class Evaluation(LightningModule):
         super().__init__()
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self._errors: dict[str, ForecastErrors] = defaultdict(lambda: ForecastErrors().to(self.device))
+        self._conditioned: tuple[DataModule, Conditioned] | None = None
 
     @property
     def data(self) -> DataModule:
@@ -30,7 +32,14 @@ class Evaluation(LightningModule):
 
     @property
     def splits(self) -> dict[str, Trajectories]:
-        return self.data.splits
+        return self.conditioned.splits
+
+    @property
+    def conditioned(self) -> Conditioned:
+        """The data with a logger's faults mended, as every phase sees it."""
+        if self._conditioned is None or self._conditioned[0] is not self.data:
+            self._conditioned = self.data, condition(self.data.splits)
+        return self._conditioned[1]
 
     def validation_step(self, record: Record) -> None:
         self._measure("val", record)
@@ -56,7 +65,7 @@ class Evaluation(LightningModule):
     def _measure(self, split: str, record: Record) -> None:
         if len(record.t) > self.model.window:
             with warnings.catch_warnings(action="ignore", category=FlareWarning):
-                self._errors[split].update(self.predict_step(record).x, record.x[self.model.window :])
+                self._errors[split].update(*comparable(self.model, self.predict_step(record).x, record.x))
 
     def _log_errors(self, splits: list[str]) -> None:
         for split in splits:

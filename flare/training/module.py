@@ -118,7 +118,7 @@ class FlareModule(Sequence):
         """The scaling of the training data: the present model's, if that is of the wanted kind."""
         if hasattr(self, "model") and self.model.scaling.compressed == compress:
             return self.model.scaling
-        return Scaling.fit(self.splits["train"], compress)
+        return Scaling.fit(self.splits["train"], compress, self.weighting, self.conditioned.turns)
 
     def build(self, dimension: int | None = None, order: int | None = None) -> Model:
         """An untrained model as configured, whose equation is zero. The dimension defaults to a provisional one."""
