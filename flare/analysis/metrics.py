@@ -105,15 +105,25 @@ def score_pairs(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> dict[str, flo
     return {name: float(value) for name, value in errors.compute().items()}
 
 
-def channel_errors(forecast: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The RMSE of each channel of one forecast (H, channels), and its centred NRMSE in %.
-
-    Both are `inf` where the forecast is not finite. The second is `nan` for a channel that is constant.
-    """
-    truth = np.asarray(truth, dtype=np.float64)
+def rmse_by_channel(forecast: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The RMSE of each channel of one forecast (H, channels). It is `inf` where the forecast is not finite."""
     with np.errstate(all="ignore"):
-        rmse = np.nan_to_num(np.sqrt(np.mean((forecast - truth) ** 2, axis=0)), nan=np.inf, posinf=np.inf)
-        return rmse, np.where(np.ptp(truth, axis=0) > 0, 100 * rmse / truth.std(0), np.nan)
+        return np.nan_to_num(np.sqrt(np.mean((forecast - truth) ** 2, axis=0)), nan=np.inf, posinf=np.inf)
+
+
+def centred_by_channel(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The centred NRMSE of each channel alone, averaged over pairs of forecast and truth as `ForecastErrors` does."""
+    totals, counts = np.zeros(1), np.zeros(1)
+    for forecast, truth in pairs:
+        varies, spread = np.ptp(truth, axis=0) > 0, np.std(truth, axis=0, dtype=np.float64)
+        totals = totals + np.where(varies, 100 * rmse_by_channel(forecast, truth) / np.where(varies, spread, 1), 0)
+        counts = counts + varies
+    return totals / np.where(counts > 0, counts, np.nan)
+
+
+def usual_history(model: Model, *sets: Trajectories) -> int:
+    """The history that scores and plots start from: what the model asks for, or its window if a set is too short."""
+    return model.history if all(max(data.lengths) > model.history for data in sets) else model.window
 
 
 def longer_than(data: Trajectories, history: int) -> Trajectories | None:

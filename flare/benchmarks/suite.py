@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import flare
-from flare.analysis.metrics import channel_errors, forecasts, longer_than, score_pairs
+from flare.analysis.metrics import centred_by_channel, forecasts, longer_than, rmse_by_channel, score_pairs
 from flare.benchmarks.runs import config_data, fit_in_process, kept, plugin_options
 from flare.benchmarks.suite_sets import DataSet, fetched
 from flare.benchmarks.tables import Row
@@ -61,7 +61,7 @@ def measure(data: DataSet, settings: dict[str, Any], options: Sequence[str], fol
         verdict = metrics.get("verdict", {})
         return {
             "name": data.name,
-            **scores(model, test, history or model.window),
+            **scores(model, test, history or model.history),
             "terms": metrics["active_terms"],
             "cpu_seconds": cpu,
             "wall_seconds": wall,
@@ -87,18 +87,12 @@ def scores(model: Model, test: Trajectories, history: int) -> Row:
     history = max(history, model.window) if max(test.lengths) > history else model.window
     if not (scorable := longer_than(test, history)):
         raise FlareError(f"No test recording is longer than the model's window of {history} samples.")
-    rmse, centred = [], []
-
-    def noted(forecast: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors, relative = channel_errors(*(one.reshape(len(one), -1) for one in (forecast, truth)))
-        rmse.append(errors.tolist() if len(errors) <= _MOST_CHANNELS else [float(np.sqrt(np.mean(errors**2)))])
-        centred.append(relative)
-        return forecast, truth
-
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
-        whole = score_pairs(noted(*pair) for pair in forecasts(model, scorable, history))
-    by_channel = np.ma.masked_where(np.isnan(centred), centred).sum(0) / np.maximum(1, (~np.isnan(centred)).sum(0))
-    worst = None if test.is_video or not by_channel.count() else float(by_channel.max())
+        pairs = list(forecasts(model, scorable, history))
+    whole = score_pairs(pairs)
+    errors = [rmse_by_channel(*pair).ravel() for pair in pairs]
+    rmse = [one.tolist() if len(one) <= _MOST_CHANNELS else [float(np.sqrt(np.mean(one**2)))] for one in errors]
+    worst = None if test.is_video else float(np.fmax.reduce(centred_by_channel(pairs)))
     return {"nrmse": whole["nrmse_100"], "centred": whole["centred_nrmse_100"], "worst_channel": worst, "rmse": rmse}
 
 

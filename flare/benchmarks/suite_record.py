@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from flare.analysis.findings import GRADES
 from flare.benchmarks.tables import Row, as_json, escaped, number
 from flare.errors import FlareError
 from flare.files import write_text
@@ -28,7 +29,6 @@ COLUMNS = {
 }
 # The factor by which a figure may grow. Errors move by some percent between processors, and times by far more.
 _TOLERANCES = {"nrmse": 1.1, "centred": 1.1, "worst_channel": 1.1, "rmse": 1.1, "terms": 1.1, "cpu_seconds": 1.5}
-_GRADES = ("good", "fair", "failed")
 _MOST_RECORDS_SHOWN = 3
 
 
@@ -87,7 +87,7 @@ def worse(result: Row, recorded: Row) -> list[str]:
         if isinstance(new, list):
             return isinstance(old, list) and any(is_worse(key, *pair) for pair in zip(new, old, strict=False))
         if key == "grade":
-            return old in _GRADES and _GRADES.index(new) > _GRADES.index(old)
+            return old in GRADES and GRADES.index(new) > GRADES.index(old)
         return bool(old and not new) if key == "found" else float(new) > _TOLERANCES[key] * float(old)
 
     return [key for key in COLUMNS if is_worse(key, result.get(key), recorded.get(key))]

@@ -66,7 +66,7 @@ def _score(app: App) -> None:
         split, _, name = key.partition("/")
         scores.setdefault(split, {})[name] = value
     if app.trainer.is_global_zero:
-        print(json.dumps(scores, indent=2) if app.config.json else table(scores, app.model.model.window))
+        print(json.dumps(scores, indent=2) if app.config.json else table(scores, app.model.scoring_history))
 
 
 def _predict(app: App, folder: Path) -> None:

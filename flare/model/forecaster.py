@@ -86,7 +86,7 @@ class Forecaster(nn.Module):
 
     def scaled(self, x: np.ndarray) -> Tensor:
         """Responses (batch, T, ...) in the user's units as the networks see them."""
-        return self.scaling(self._tensor(x))
+        return self.scaling(self._tensor(self.scaling.unwrapped(x)))
 
     def states(self, y: Tensor, u: Tensor) -> Tensor:
         """The state (batch, T - window + 1, n) of each window of the scaled responses `y` and the inputs `u`."""
@@ -146,7 +146,7 @@ class Forecaster(nn.Module):
         self._warn(inputs, known, states, alive)
         future = self._decode(states[:, 1:], inputs[:, known:])
         future[~alive[:, 1:].numpy(force=True)] = np.nan
-        return future if batch.batched else future[0]
+        return self.scaling.wrapped(future if batch.batched else future[0])
 
     @property
     def calibrated(self) -> bool:
@@ -164,7 +164,8 @@ class Forecaster(nn.Module):
         inputs = self._tensor(arguments.optional_inputs(self.signals, u, x.shape[:2], self.past_inputs, "encoder"))
         part = max(self.window, _VALUES_AT_ONCE // max(x[:, 0].size, 1000 * len(x)))
         spans = [slice(start, start + part + self.window - 1) for start in range(0, x.shape[1] - self.window + 1, part)]
-        states = torch.cat([self.states(self.scaled(x[:, at]), inputs[:, at]) for at in spans], dim=1)
+        x = self.scaling.unwrapped(x)  # as a whole, so that all parts are on one branch
+        states = torch.cat([self.states(self.scaling(self._tensor(x[:, at])), inputs[:, at]) for at in spans], dim=1)
         z = states[..., : None if rates else self.equation.dimension].numpy(force=True)
         return z if batched else z[0]
 

@@ -111,11 +111,11 @@ class Scaling(nn.Module):
         return ((u.double() - self.input_mean) / self.input_scale).float()
 
     def unwrapped(self, x: np.ndarray) -> np.ndarray:
-        """Responses (..., T, channels) whose angles are continuous, and end within half a turn of their training mean."""
+        """Responses (..., T, channels) with continuous angles, on the branch nearest to their training mean."""
         if not (periods := self.periods.numpy(force=True)).any():
             return x
         x = unwrap(x, periods)
-        offset = x[..., -1:, :] - self.mean.numpy(force=True)
+        offset = x.mean(-2, keepdims=True) - self.mean.numpy(force=True)
         return x - periods * np.round(offset / np.where(periods > 0, periods, np.inf))
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:

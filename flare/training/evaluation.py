@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule
 
 from flare.analysis.conditioning import Conditioned, condition
-from flare.analysis.metrics import ForecastErrors, comparable
+from flare.analysis.metrics import ForecastErrors, comparable, usual_history
 from flare.data.module import DataModule
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError, FlareWarning
@@ -16,7 +16,7 @@ from flare.model.model import Model
 
 
 class Evaluation(LightningModule):
-    """Forecasts whole recordings from the model's window. Each recording is counted once, whatever the devices."""
+    """Forecasts whole recordings from `scoring_history` samples. Each is counted once, whatever the devices."""
 
     model: Model
 
@@ -41,6 +41,11 @@ class Evaluation(LightningModule):
             self._conditioned = self.data, condition(self.data.splits)
         return self._conditioned[1]
 
+    @property
+    def scoring_history(self) -> int:
+        """The samples that the scored forecasts start from."""
+        return usual_history(self.model, *(data for name, data in self.data.splits.items() if name != "train"))
+
     def validation_step(self, record: Record) -> None:
         self._measure("val", record)
 
@@ -49,7 +54,7 @@ class Evaluation(LightningModule):
 
     def predict_step(self, record: Record, batch_idx: int = 0, dataloader_idx: int = 0) -> Record:
         t, u, x, _ = record
-        window = self.model.window
+        window = self.scoring_history
         if len(t) <= window:
             raise FlareError(f"A recording has {len(t)} samples, and a forecast starts after {window}. Leave it out.")
         with torch.autocast(self.device.type, enabled=False):
@@ -63,7 +68,7 @@ class Evaluation(LightningModule):
         self._log_errors(self.data.held_out)
 
     def _measure(self, split: str, record: Record) -> None:
-        if len(record.t) > self.model.window:
+        if len(record.t) > self.scoring_history:
             with warnings.catch_warnings(action="ignore", category=FlareWarning):
                 self._errors[split].update(*comparable(self.model, self.predict_step(record).x, record.x))
 

@@ -1,14 +1,17 @@
-"""What a finished fit writes and says."""
+"""What a finished fit writes."""
 
 import json
 import math
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flare.analysis.metrics import WINDOWS, score
+from flare.analysis.likeness import likeness
+from flare.analysis.metrics import longer_than, score
+from flare.analysis.verdict import Verdict, gathered, judge, linearized
 from flare.baselines.references import Hold, Linear
 from flare.data.excerpts import excerpts
 from flare.data.system import System
@@ -18,32 +21,38 @@ from flare.errors import FlareError, FlareWarning
 from flare.files import write_text
 from flare.model.model import Model
 from flare.report import write_report
+from flare.report.alternatives import ALTERNATIVES, alternative_path
+from flare.report.fitting import last_with
 from flare.training.checkpoints import write_evidence
 from flare.training.module import FlareModule
+from flare.training.summary import summarise, table
 from flare.uncertainty.coverage import added_noise, coverage
+
+__all__ = ["summarise", "table", "write"]
 
 FORMAT_VERSION = 1
 _COMPARED_VALUES = 20_000_000
 _FILMED_FRAMES = 500
-_TITLES = {"nrmse": "NRMSE %", "centred_nrmse": "centred NRMSE %", "ssim": "SSIM"}
 
 
 def write(module: FlareModule, run: Path) -> dict[str, Any]:
     """Write the model and all that describes it into the run directory. Returns the content of `metrics.json`."""
-    model, splits = module.model.cpu(), module.splits
+    model, splits, history = module.model.cpu(), module.splits, module.scoring_history
     model.save(run)
-    write_text(run / "equations.txt", f"{model.equations()}\n")
-    equation = model.equation
+    _save_alternatives(module, run)
+    horizon = last_with(module.evidence, "candidates").get("horizon")
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
-        scorable = {name: _longer(data, model.window) for name, data in splits.items() if name != "train"}
-        metrics: dict[str, Any] = {name: score(model, data, model.window) for name, data in scorable.items() if data}
-        if "validated" in module.kept:
-            module.evidence["refitted"] = True
-            metrics["val"] = score(_validated(module), scorable["val"] or splits["val"], model.window)
+        scorable = {name: longer_than(data, history) for name, data in splits.items() if name != "train"}
+        metrics: dict[str, Any] = {name: score(model, data, history) for name, data in scorable.items() if data}
         module.evidence["warnings"] += [
-            f"A forecast of the {name} data diverges." for name in metrics if metrics[name]["nrmse_100"] == math.inf
+            f"A forecast of the {name} data diverges."
+            for name in metrics
+            if name != "val" and metrics[name]["nrmse_100"] == math.inf and not horizon
         ]
         metrics["references"] = _references(module, metrics["val"])
+        if "validated" in module.kept:
+            module.evidence["refitted"] = True
+        verdict = _verdict(module, metrics, horizon)
         if model.calibrated:
             fraction = module.data.noise if isinstance(module.data, System) else 0
             noise = added_noise(splits["train"], fraction) if fraction else None
@@ -51,11 +60,17 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
             metrics["coverage_90"] = {name: coverage(model, data, noise) for name, data in held_out.items()}
         if model.signals.is_video:
             _film(model, scorable.get("test") or scorable["val"] or splits["val"], run / "forecast.mp4")
-    metrics |= {
+    equation, linear = model.equation, linearized(model)
+    metrics = {"verdict": verdict.json(), **metrics} | {
+        "history": history,
         "active_terms": equation.active_terms,
         "structure": {"dimension": equation.dimension, "order": equation.order, "window": model.window},
+        "poles": [[pole.real, pole.imag] for (pole,) in linear.modes] if linear and linear.at_rest else [],
+        "most_like": likeness(model, splits["train"]),
         "format_version": FORMAT_VERSION,
     }
+    caution = "# Nothing was learned: this equation is no finding.\n" * ("nothing_learned" in verdict.codes)
+    write_text(run / "equations.txt", f"{caution}{model.equations()}\n")
     write_evidence(module, run)
     write_text(run / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     # Whatever is made from the finished run, such as a report, belongs here.
@@ -66,60 +81,36 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
     return metrics
 
 
-def summarise(module: FlareModule, metrics: dict[str, Any], run: Path | None) -> None:
-    """Print the equation, the scores and the comparison with the references, and issue the fit's warnings."""
-    model, references = module.model, metrics["references"]
-    print(f"\nEquation of order {model.equation.order}, with {metrics['active_terms']} terms:\n{model.equations()}\n")
-    print(table({name: metrics[name] for name in module.splits if name in metrics}, model.window))
-    errors = {name: scores["centred_nrmse_100"] for name, scores in references.items() if name != "history"}
-    rivals = {"linear": "a linear model", "hold": "holding the last value"}
-    compared = ", ".join(f"{text} {errors[name]:.3g} %" for name, text in rivals.items() if name in errors)
-    print(
-        f"\nValidation, centred NRMSE after {references['history']} samples: FLARE {errors['flare']:.3g} %, {compared}."
+def _save_alternatives(module: FlareModule, run: Path) -> None:
+    """The other equations along the search's curve of error against size."""
+    shutil.rmtree(run / ALTERNATIVES, ignore_errors=True)  # of the fit that this one continues
+    for name, model in module.kept.items():
+        if name.startswith("alternative_"):
+            model.cpu().save(alternative_path(run, model.equation.active_terms))
+
+
+def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) -> Verdict:
+    references = metrics["references"]
+    return judge(
+        module.model,
+        module.splits,
+        history=module.scoring_history,
+        error=metrics["val"]["centred_nrmse_100"],
+        references={name: one["centred_nrmse_100"] for name, one in references.items() if name != "history"},
+        findings=[*module.conditioned.findings, *gathered(module.evidence)],
+        horizon=horizon,
+        before_refit=module.kept["validated"].cpu() if "validated" in module.kept else None,
+        longest_history=module.history,
     )
-    if better := [text for name, text in rivals.items() if name in errors and not errors["flare"] < errors[name]]:
-        print(f"On the validation data FLARE is no better than {' or '.join(better)}.")
-    for name, shares in metrics.get("coverage_90", {}).items():
-        clean = f" with the training noise added, and {shares['clean']:.1f} % without" if "clean" in shares else ""
-        print(f"The 90 % bands cover {shares['measured']:.1f} % of the {name} samples{clean}.")
-    for sentence in dict.fromkeys(module.evidence["warnings"]):
-        warnings.warn(sentence, FlareWarning, stacklevel=1)
-    if run:
-        print(f"\nThe run is in {run}")
-
-
-def table(scores: dict[str, dict[str, float]], history: int) -> str:
-    """The metrics of each set of recordings, for people."""
-    measures = [measure for measure in _TITLES if all(f"{measure}_100" in one for one in scores.values())]
-    width = max(len("horizon"), *map(len, scores))
-    lines = [
-        f"Forecasts from {history} sample{'s' * (history > 1)} of history:",
-        " " * width + "".join(f"{_TITLES[measure]:>30}" for measure in measures),
-        f"{'horizon':<{width}}" + f"   {''.join(f'{percent:>7} %' for percent in WINDOWS)}" * len(measures),
-    ]
-    for name, one in scores.items():
-        groups = ("".join(f" {one[f'{measure}_{percent}']:>8.3g}" for percent in WINDOWS) for measure in measures)
-        lines.append(f"{name:<{width}}   " + "   ".join(groups))
-    return "\n".join(lines)
-
-
-def _validated(module: FlareModule) -> Model:
-    """The model as it was before any fit to the validation data, which would flatter its error there."""
-    return module.kept.get("validated", module.model).cpu()
-
-
-def _longer(data: Trajectories, history: int) -> Trajectories | None:
-    records = [record for record in data if len(record.t) > history]
-    return data.with_records(records) if records else None
 
 
 def _references(module: FlareModule, scores: dict[str, float]) -> dict[str, Any]:
     """FLARE, a linear model and holding the last value, on the same validation samples after the same history."""
-    model, train, val = _validated(module), module.splits["train"], module.splits["val"]
-    history = max(model.window, min(module.history, min(max(val.lengths), max(train.lengths)) // 4))
+    model, train, val, least = module.model, module.splits["train"], module.splits["val"], module.scoring_history
+    history = max(least, min(module.history, min(max(val.lengths), max(train.lengths)) // 4))
     some = excerpts(val, max(_COMPARED_VALUES // math.prod(val.shape), max(val.lengths)))
-    part = _longer(val.with_records(some), history) or val
-    whole = history == model.window and part.lengths == val.lengths
+    part = longer_than(val.with_records(some), history) or val
+    whole = history == least and part.lengths == val.lengths
     found: dict[str, Any] = {"history": history, "flare": scores if whole else score(model, part, history)}
     for name, reference in (("linear", Linear()), ("hold", Hold())):
         try:

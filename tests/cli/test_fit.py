@@ -78,7 +78,7 @@ def test_forecast_and_predict_agree_with_the_truth_without_reading_it(fitted, fl
 
 def test_a_runs_config_repeats_it_and_another_seed_does_not(rig, flare_says):
     first = flare_says("fit", *rig.tiny)
-    assert "no better than a linear model" in first.out
+    assert first.out.lstrip().startswith("Verdict: ")
     assert "The run is in runs/spring" in first.out
     assert "Lightning" not in first.err
     flare_says("fit", "--config", "runs/spring/config.yaml")
