@@ -1,6 +1,5 @@
 """Known equations come back from recordings that SciPy made."""
 
-
 import numpy as np
 import pytest
 import torch
