@@ -1,5 +1,6 @@
 """The sparse latent equation."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -115,6 +116,11 @@ class Equation(nn.Module):
         return [round(delay / self.dt, 9) for delay in self.delays] or [0.0] * len(self.inputs)
 
     @property
+    def in_transit(self) -> int:
+        """The longest dead time, in whole samples."""
+        return math.ceil(max(self.lags, default=0))
+
+    @property
     def memory(self) -> int:
         """How many earlier samples of the input the dead times reach back to."""
         return max((max(delay_taps(lag, self.interpolation)) for lag in self.lags), default=0)
@@ -137,7 +143,8 @@ class Equation(nn.Module):
     def forward(self, state: Tensor, u: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """The rate (..., n) of the state. `coefficients` stands in for the equation's own, as in `rollout`."""
         active = (self.coefficients if coefficients is None else coefficients) * self.mask
-        features = self.features(state, u)
+        # A term that is not active need not be defined here.
+        features = torch.where(self.mask.any(1), self.features(state, u), 0.0)
         highest = features @ active if active.ndim == 2 else (features.unsqueeze(-2) @ active).squeeze(-2)
         return torch.cat([state[..., self.dimension :].double(), highest], dim=-1)
 

@@ -27,6 +27,15 @@ class Spline(NamedTuple):
         """Where each coefficient acts most. A smooth function sampled there gives coefficients that approximate it."""
         return self.low + self.spacing * (np.arange(len(self.coefficients)) - 1)
 
+    def polynomials(self) -> np.ndarray:
+        """(intervals + 2, 4): the line below `low`, each interval's cubic, and the line above `high`.
+
+        Each is in the distance, counted in intervals, from its own left end or from `low`; lowest power first.
+        """
+        mixing = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+        cubics = np.lib.stride_tricks.sliding_window_view(self.coefficients, 4) @ mixing.T
+        return np.vstack([cubics[0] * [1, 1, 0, 0], cubics, [cubics[-1].sum(), cubics[-1] @ np.arange(4), 0, 0]])
+
     def basis(self, x: np.ndarray) -> np.ndarray:
         """The design matrix (samples, coefficients) at `x` (samples,)."""
         return design((x - self.low) / self.spacing, len(self.coefficients))[0]

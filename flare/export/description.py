@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from flare.dynamics.equation import DIVERGED
+from flare.dynamics.forcing import delay_taps
+from flare.dynamics.spline import Spline
 from flare.errors import FlareError, FlareWarning
 from flare.export import networks
-from flare.export.graph import Function, Node, argument, constant
+from flare.export.graph import Expressions, Function, Node, argument, constant, join
 from flare.model.model import Model
 from flare.networks.base import Layout
+from flare.networks.expression import ExpressionDecoder
 
 # Each Jacobi sweep for the spline's curvatures halves their error.
 SWEEPS = 50
@@ -26,23 +29,41 @@ _FINER = 8
 
 
 class Description(NamedTuple):
-    """A model as three functions on vectors, the active terms of its equation, and its integrator."""
+    """A model as functions on vectors, the active terms of its equation, and its integrator.
+
+    Attributes:
+        scaled: With a refined first state, the responses as the networks see them.
+        observe: With a refined first state, `decode` to those scaled responses.
+        splines: Every fitted function. Generated code calls them by their place here, never by the user's names.
+        taps: For each input, its dead time as a filter `{lag: weight}`.
+        angles: Whether some responses are wrapped angles.
+    """
 
     features: Function
     encode: Function
     decode: Function
-    terms: list[str]
+    scaled: Function | None
+    observe: Function | None
+    terms: Expressions
     coefficients: np.ndarray
+    splines: list[Spline]
+    taps: list[dict[int, float]]
+    angles: bool
     tableau: list[list[float]]
     substeps: int
-    limit: float = DIVERGED
+    limit: float
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        return self.features, self.encode, self.decode
+        return tuple(filter(None, (self.features, self.encode, self.decode, self.scaled, self.observe)))
 
     def constants(self) -> dict[str, np.ndarray]:
         return {node.name: node.value for one in self.functions for node in one.nodes() if node.operation == "constant"}
+
+    @property
+    def outputs(self) -> Expressions | None:
+        """The output equation, if the decoder is one."""
+        return next((node.value for node in self.decode.nodes() if node.operation == "outputs"), None)
 
     def refuse_foreign(self, format: str) -> None:
         for node in (node for one in self.functions for node in one.nodes() if node.operation == "foreign"):
@@ -68,16 +89,29 @@ def describe(model: Model) -> Description:
         warnings.warn(message, FlareWarning, stacklevel=4)
     coefficients = (equation.coefficients * equation.mask).numpy(force=True)
     used = np.flatnonzero(coefficients.any(1))
-    terms = [equation.terms[index] for index in used]
-    return Description(*_encoding(model), _decoding(model), terms, coefficients[used], tableau, substeps)
+    terms = Expressions([equation.terms[index] for index in used], equation.variables, equation.functions)
+    splines = list(dict.fromkeys([*equation.functions.values(), *getattr(model.decoder, "splines", {}).values()]))
+    taps = [delay_taps(lag, equation.interpolation) for lag in equation.lags]
+    x, angles = argument("x", model.scaling.mean.numel()), bool(model.scaling.periods.any())
+    scaled = Function("scaled", "The responses as the networks see them.", (x,), _scaled(model, x).apply("single"))
+    decode, observe = _decoding(model)
+    fitted = (scaled, observe) if model.refinement else (None, None)
+    integrator = (tableau, substeps, float(DIVERGED * equation.magnitude))
+    return Description(
+        *_encoding(model), decode, *fitted, terms, coefficients[used], splines, taps, angles, *integrator
+    )
+
+
+def _scaled(model: Model, x: Node) -> Node:
+    y = (x - constant("mean", model.scaling.mean)) / constant("scale", model.scaling.scale)
+    return y @ constant("modes", model.scaling.modes) if model.scaling.compressed else y
 
 
 def _encoding(model: Model) -> tuple[Function, Function]:
     scaling, equation = model.scaling, model.equation
     x = argument("x", scaling.mean.numel())
     u, seen = _inputs(model, model.past_inputs)
-    y = (x - constant("mean", scaling.mean)) / constant("scale", scaling.scale)
-    y = (y @ constant("modes", scaling.modes) if scaling.compressed else y).apply("single").named("y")
+    y = _scaled(model, x).apply("single").named("y")
     layout = Layout(scaling.shape, model.window, equation.dimension, len(equation.states), seen.size)
     features, window, state = networks.encoding(model.encoder, layout, y, seen)
     state = state * constant("state_scale", model.state_scale)
@@ -87,16 +121,27 @@ def _encoding(model: Model) -> tuple[Function, Function]:
     )
 
 
-def _decoding(model: Model) -> Function:
-    scaling = model.scaling
+def _decoding(model: Model) -> tuple[Function, Function]:
+    """From a state and an input to the responses, and to the scaled responses."""
+    scaling, decoder = model.scaling, model.decoder
     state = argument("state", len(model.equation.states))
     u, seen = _inputs(model, model.feedthrough)
-    z = state[: model.equation.dimension].apply("single").named("z")
-    y = networks.decoding(model.decoder, scaling.shape, z, seen).named("y")
-    if scaling.compressed:
-        y = Node("matmul_transposed", scaling.mean.numel(), (y, constant("modes", scaling.modes)))
-    x = y * constant("scale", scaling.scale) + constant("mean", scaling.mean)
-    return Function("decode", "The responses, flattened, at a state and an input.", (state, u), x)
+    z = state[: model.equation.dimension]
+    if type(decoder) is ExpressionDecoder:
+        outputs = Expressions(decoder.expressions, decoder.variables, decoder.splines)
+        x = Node("outputs", len(outputs.texts), (join(z, u if seen.size else seen),), outputs)
+        y = _scaled(model, x)
+    else:
+        x = y = networks.decoding(decoder, scaling.shape, z.apply("single").named("z"), seen).named("y")
+        if scaling.compressed:
+            x = Node("matmul_transposed", scaling.mean.numel(), (y, constant("modes", scaling.modes)))
+        x = x * constant("scale", scaling.scale) + constant("mean", scaling.mean)
+    if scaling.periods.any():
+        x = Node("wrap", x.size, (x, constant("periods", scaling.periods), constant("origins", scaling.origins)))
+    return (
+        Function("decode", "The responses, flattened, at a state and an input.", (state, u), x),
+        Function("observe", "The scaled responses at a state and an input.", (state, u), y),
+    )
 
 
 def _inputs(model: Model, visible: bool) -> tuple[Node, Node]:

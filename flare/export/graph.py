@@ -1,10 +1,14 @@
 """Expressions on vectors. Each format translates these few operations, and knows nothing of the networks."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+from flare.dynamics.program import translate
+from flare.dynamics.spline import Spline
 
 
 @dataclass(eq=False)
@@ -14,10 +18,12 @@ class Node:
     Attributes:
         operation: `argument`, `constant`, `add`, `subtract`, `multiply`, `divide`, `matmul`, `matmul_transposed`,
             `join`, `part`, `single` (round to float32, where the model does), `elu`, `monomials` and `gaussians` (as in
-            `Basis`), `take` (by indices), `halve` and `double` (the conv networks' layers), or `foreign`.
+            `Basis`), `take` (by indices), `halve` and `double` (the conv networks' layers), `outputs` (the output
+            equation), `wrap` (angles, by their periods and origins), or `foreign`.
         size: The length of the vector.
         operands: What the operation works on.
-        value: A constant's array, where a `part` starts, the shape that a convolution takes, or a `foreign` module.
+        value: A constant's array, where a `part` starts, the shape that a convolution takes, the `Expressions` of
+            `outputs`, or a `foreign` module.
         name: What generated code calls it.
     """
 
@@ -52,6 +58,23 @@ class Node:
     def named(self, name: str) -> "Node":
         self.name = self.name or name
         return self
+
+
+class Expressions(NamedTuple):
+    """Texts in the term language, the names of their variables, and the fitted functions that they call."""
+
+    texts: Sequence[str]
+    variables: Sequence[str]
+    functions: Mapping[str, Spline]
+
+    def translated(self, values: Sequence[Any], number: Callable, call: Callable) -> list[Any]:
+        """As `translate`, with `values` for the variables. `call` gets a `Spline` in place of a fitted one's name."""
+
+        def function(name: str, *arguments: Any) -> Any:
+            return call(self.functions.get(name, name), *arguments)
+
+        variables = dict(zip(self.variables, values, strict=True))
+        return [translate(text, variables, number, function, self.functions) for text in self.texts]
 
 
 class Function(NamedTuple):

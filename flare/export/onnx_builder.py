@@ -14,8 +14,9 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from flare.dynamics.spline import Spline
 from flare.errors import FlareError
-from flare.export.graph import Function, Node
+from flare.export.graph import Expressions, Function, Node
 
 OPSET = 18
 # The oldest file version for that set of operators, so that older runtimes open it.
@@ -38,6 +39,9 @@ class Value:
     def __mul__(self, other: Any) -> "Value":
         return self.builder("Mul", self, other)
 
+    def __truediv__(self, other: Any) -> "Value":
+        return self.builder("Div", self, other)
+
     def __pow__(self, exponent: float) -> "Value":
         return self.builder("Pow", self, float(exponent))
 
@@ -50,6 +54,14 @@ class Value:
     def reshape(self, *shape: int) -> "Value":
         """As in ONNX, 0 keeps an axis's length."""
         return self.builder("Reshape", self, list(shape))
+
+    def after(self, first: "Value", axis: int) -> "Value":
+        return self.at(self.builder("Range", first, self.length(axis), 1), axis)
+
+    def rows_like(self, other: "Value", axes: int) -> "Value":
+        """Reshaped to the first `axes` axes of `other`, and one more for the rest."""
+        shape = self.builder("Concat", self.builder("Shape", other, end=axes), [-1], axis=0)
+        return self.builder("Reshape", self, shape)
 
     def length(self, axis: int) -> "Value":
         return self.builder("Shape", self).at(axis, 0)
@@ -100,9 +112,26 @@ class Builder:
             return Value(self, name)
         return last
 
-    def function(self, name: str, x: Value) -> Value:
+    def finite(self, x: Value) -> Value:
+        return self("Less", self("Abs", x), np.inf)
+
+    def function(self, function: str | Spline, x: Value, *others: Value) -> Value:
         """A function that terms may use. Runtimes have the sine in float64 more often than the cosine."""
-        return self("Sin", x + math.pi / 2) if name == "cos" else self(name.capitalize(), x)
+        if isinstance(function, str):
+            return self("Sin", x + math.pi / 2) if function == "cos" else self(function.capitalize(), x, *others)
+        polynomials, place = function.polynomials(), (x - function.low) / function.spacing
+        inside = self("Where", self("Greater", place, -1.0), self("Min", place + 1.0, len(polynomials) - 1.0), 0.0)
+        index = self("Cast", inside, to=TensorProto.INT64)
+        f = place - self("Cast", self("Max", index - 1, 0), to=TensorProto.DOUBLE)
+        a, b, c, d = (self("Gather", column, index) for column in polynomials.T)
+        return a + f * (b + f * (c + f * d))
+
+    def expressions(self, expressions: Expressions, values: Value) -> Value:
+        """The texts (rows, texts) at `values` (rows, variables)."""
+        columns = [values.span(at, at + 1, 1) for at in range(len(expressions.variables))]
+        shape = self("Shape", columns[0])
+        results = expressions.translated(columns, lambda number: self("Expand", float(number), shape), self.function)
+        return self("Concat", *results, axis=1)
 
     def call(self, function: Function, *arguments: Value | None) -> Value:
         """`function` of matrices with one row for each vector."""
@@ -150,6 +179,11 @@ class Builder:
                 operator = "Conv" if node.operation == "halve" else "ConvTranspose"
                 maps = self(operator, *operands, strides=[2, 2], pads=[1] * 4)
                 return self("Cast", maps.reshape(0, -1), to=TensorProto.DOUBLE)
+            case "outputs":
+                return self.expressions(node.value, x)
+            case "wrap":
+                periods, origins = others
+                return x - self("Floor", (x - origins) / np.where(periods > 0, periods, 1.0)) * periods
             case "foreign":
                 return self._foreign(node, x)
         return self(_DIRECT[node.operation], x, *others)

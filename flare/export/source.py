@@ -1,14 +1,14 @@
 """What the formats that are source code share: their templates, and the equation as text."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from flare.dynamics.program import translate
+from flare.dynamics.spline import Spline
 from flare.export.description import SWEEPS, Description
+from flare.export.graph import Expressions
 from flare.model.model import Model
 
 
@@ -26,41 +26,59 @@ def render(template: str, model: Model, description: Description, **values: Any)
     return environment.get_template(template).render(shared | values, sweeps=SWEEPS, version=version("flare-dynamics"))
 
 
-def summands(model: Model, description: Description, call: Callable[[str, str], str], power: str) -> list[list[str]]:
-    """For each coordinate, the signed summands of its highest derivative. They hold none of the user's own text.
+@dataclass
+class Language:
+    """How a programming language spells expressions. The text that it makes holds none of the user's own.
 
-    Args:
-        model: Its equation names the variables.
-        description: Gives the terms.
-        call: Spells a function, from its name and its argument.
+    Attributes:
+        description: Gives the terms, and numbers the fitted functions.
+        prefix: What stands before the name of a function.
+        renamed: The functions that have another name than in the term language.
         power: The format of a power, with places for the base and the exponent.
     """
 
-    @dataclass
-    class Text:
-        text: str
-        simple: bool = True
+    description: Description
+    prefix: str
+    renamed: dict[str, str]
+    power: str
 
-        def __add__(self, other: "Text") -> "Text":
-            return Text(f"({self.text} + {other.text})")
+    def spelled(self, expressions: Expressions) -> list[str]:
+        power = self.power
 
-        def __mul__(self, other: "Text") -> "Text":
-            return Text(f"{self.text} * {other.text}", simple=False)
+        @dataclass
+        class Text:
+            text: str
+            simple: bool = True
 
-        def __pow__(self, exponent: float) -> "Text":
-            return Text(power.format(self.text if self.simple else f"({self.text})", exponent), simple=False)
+            def __add__(self, other: "Text") -> "Text":
+                return Text(f"({self.text} + {other.text})")
 
-    variables = {name: Text(name) for name in model.equation.variables}
-    texts = [
-        translate(term, variables, lambda n: Text(repr(float(n)), n >= 0), lambda f, x: Text(call(f, x.text))).text
-        for term in description.terms
-    ]
-    return [
-        [
-            f"{'-' if value < 0 else '+'} {abs(value)!r}" + f" * {text}" * (text != "1.0")
-            for value, text in zip(row, texts, strict=True)
-            if value
+            def __mul__(self, other: "Text") -> "Text":
+                return Text(f"{self.text} * {other.text}", simple=False)
+
+            def __pow__(self, exponent: float) -> "Text":
+                return Text(power.format(self.text if self.simple else f"({self.text})", exponent), simple=False)
+
+        def call(function: str | Spline, *arguments: Text) -> Text:
+            if isinstance(function, Spline):
+                name = f"f{self.description.splines.index(function) + 1}"
+            else:
+                name = self.prefix + self.renamed.get(function, function)
+            return Text(f"{name}({', '.join(one.text for one in arguments)})")
+
+        variables = list(map(Text, expressions.variables))
+        return [one.text for one in expressions.translated(variables, lambda n: Text(repr(float(n)), n >= 0), call)]
+
+    def equations(self) -> dict[str, Any]:
+        """For a template: the signed summands of each coordinate's highest derivative, and the output equation."""
+        texts, outputs = self.spelled(self.description.terms), self.description.outputs
+        rows = [
+            [
+                f"{'-' if value < 0 else '+'} {abs(value)!r}" + f" * {text}" * (text != "1.0")
+                for value, text in zip(row, texts, strict=True)
+                if value
+            ]
+            or ["0.0"]
+            for row in self.description.coefficients.T.tolist()
         ]
-        or ["0.0"]
-        for row in description.coefficients.T.tolist()
-    ]
+        return {"rows": rows, "output_rows": outputs and self.spelled(outputs)}

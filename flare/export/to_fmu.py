@@ -12,6 +12,7 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +21,9 @@ import numpy as np
 from flare.errors import FlareError, FlareWarning
 from flare.export.description import describe
 from flare.export.graph import Function
-from flare.export.source import render, summands
+from flare.export.source import Language, render
 from flare.files import atomic
+from flare.model import estimation
 from flare.model.equilibria import equilibria, resting_input
 from flare.model.model import Model
 
@@ -50,6 +52,8 @@ def write(model: Model, path: Path) -> list[Path]:
     identifier = "flare_" + re.sub(r"[^A-Za-z0-9]+", "_", path.stem)
     reals = _reals(model)
     bodies, room = _bodies(description.functions)
+    states = len(model.equation.states)
+    samples = estimation.fitted_samples(model.history, model.equation.in_transit, states)
     values = {
         "identifier": identifier,
         "reals": reals,
@@ -57,12 +61,15 @@ def write(model: Model, path: Path) -> list[Path]:
         "room": room,
         "most_delay": MOST_DELAY,
         "tables": {name: (array.dtype.kind, _numbers(array)) for name, array in description.constants().items()},
-        "rows": summands(model, description, lambda name, x: f"{'f' * (name == 'abs')}{name}({x})", "pow({}, {})"),
+        "estimation": estimation,
+        "samples": samples,
+        "horizons": estimation.horizons(samples, states),
+        **Language(description, "", {"abs": "fabs", "min": "minimum", "max": "maximum"}, "pow({}, {})").equations(),
     }
     header = render("model.h.jinja", model, description, **values)
     values["guid"] = uuid.UUID(bytes=hashlib.sha256((header + repr(reals)).encode()).digest()[:16])
     files = {"sources/model.h": header}
-    for name in ("modelDescription.xml", "sources/fmu.c", "sources/stepping.h"):
+    for name in ("modelDescription.xml", "sources/fmu.c", "sources/stepping.h", "sources/history.h"):
         files[name] = render(f"{Path(name).name}.jinja", model, description, **values)
     binary = _compile(files, identifier)
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -78,7 +85,7 @@ def _reals(model: Model) -> list[_Real]:
     taken = {"delay", "use_history"}
 
     def free(name: str) -> str:
-        name = "".join(sign if sign.isprintable() else " " for sign in name).strip() or "_"
+        name = _printable(name)
         while name in taken:
             name += "_"
         taken.add(name)
@@ -87,14 +94,19 @@ def _reals(model: Model) -> list[_Real]:
     inputs, outputs = ([free(name) for name in names] for names in (signals.input_names, signals.response_names))
     reals = [_Real(name, "input", start, "") for name, start in zip(inputs, u, strict=True)]
     reals += [_Real(name, "output", 0.0, "") for name in outputs]
-    for name, start in zip(model.equation.states, state, strict=True):
-        reals.append(_Real(free(f"start.{name}"), "parameter", start, "The first state, unless use_history is set"))
+    for (name, meaning), start in zip(zip_longest(model.equation.states, model.equation.names), state, strict=True):
+        note = f"The first {_printable(meaning) if meaning else 'state'}, unless use_history is set"
+        reals.append(_Real(free(f"start.{name}"), "parameter", start, note))
     for names, starts in ((outputs, model.decode(state, u).tolist()), (inputs, u)):
-        for sample in range(1, model.window + 1):
-            note = f"{model.window - sample} samples before the start time"
+        for sample in range(1, model.history + 1):
+            note = f"{model.history - sample} samples before the start time"
             for name, start in zip(names, starts, strict=True):
                 reals.append(_Real(free(f"history.{name}[{sample}]"), "parameter", start, note))
     return reals
+
+
+def _printable(name: str) -> str:
+    return "".join(sign if sign.isprintable() else " " for sign in name).strip() or "_"
 
 
 def _rest(model: Model) -> np.ndarray:
@@ -141,9 +153,21 @@ def _bodies(functions: tuple[Function, ...]) -> tuple[list[tuple[Function, list[
     return bodies, room
 
 
+def _command(text: str) -> list[str]:
+    """The words of a command. A backslash is an ordinary sign, as in a Windows path, which may hold spaces."""
+    if shutil.which(text):
+        return [text]
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    try:
+        return list(words)
+    except ValueError as error:
+        raise FlareError(f"CC is {text!r}, which has a quotation mark that is not closed.") from error
+
+
 def _compile(files: dict[str, str], identifier: str) -> tuple[str, bytes]:
     """The binary's place in the FMU, and its content."""
-    compiler = shlex.split(os.environ.get("CC", "")) or [*filter(shutil.which, ("cc", "gcc", "clang"))][:1]
+    compiler = _command(os.environ.get("CC", "")) or [*filter(shutil.which, ("cc", "gcc", "clang"))][:1]
     if not compiler or not shutil.which(compiler[0]):
         raise FlareError("An FMU needs a C compiler, and none was found. Install gcc or clang, or name one in CC.")
     system, suffix = _PLATFORMS.get(sys.platform, ("linux", "so"))

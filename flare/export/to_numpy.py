@@ -1,6 +1,7 @@
 """The model as one Python file that needs only NumPy."""
 
 import base64
+import inspect
 import io
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ import numpy as np
 from flare.errors import FlareError
 from flare.export.description import describe
 from flare.export.graph import Function, Node
-from flare.export.source import render, summands
+from flare.export.source import Language, render
 from flare.files import write_text
+from flare.model import estimation
 from flare.model.model import Model
 
 # An operator's sign, and how tightly it binds.
@@ -33,8 +35,9 @@ def write(model: Model, path: Path) -> list[Path]:
         description,
         bodies=[(function, _statements(function)) for function in description.functions],
         operations={node.operation for function in description.functions for node in function.nodes()},
-        rows=summands(model, description, "np.{}({})".format, "{}**{}"),
         weights=base64.encodebytes(packed.getvalue()).decode(),
+        estimation=model.refinement and inspect.getsource(estimation).partition("import numpy as np\n")[2].strip(),
+        **Language(description, "np.", {"min": "minimum", "max": "maximum"}, "{}**{}").equations(),
     )
     write_text(path, text)
     return [path]
@@ -52,6 +55,8 @@ def _expression(node: Node) -> str:
         return f"{left} {sign} {right}" + ".T" * (node.operation == "matmul_transposed")
     if node.operation == "part":
         return f"{_operand(node.operands[0], 3)}[..., {node.value}:{node.value + node.size}]"
+    if node.operation == "outputs":
+        return f"outputs({_operand(node.operands[0], 0)})"
     arguments = [_operand(operand, 0) for operand in node.operands] + ([str(node.value)] if node.value else [])
     return f"_{node.operation}({', '.join(arguments)})"
 

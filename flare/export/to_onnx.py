@@ -1,6 +1,7 @@
 """The model as ONNX graphs in float64: the whole forecast, and its three parts."""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 
@@ -8,11 +9,11 @@ import numpy as np
 import onnx
 from onnx import TensorProto
 
-from flare.dynamics.program import translate
 from flare.errors import FlareError
 from flare.export.description import SWEEPS, describe
 from flare.export.graph import Node
 from flare.export.onnx_builder import Builder, Value
+from flare.export.onnx_estimation import refined
 from flare.files import atomic
 from flare.model.model import Model
 
@@ -28,6 +29,7 @@ def write(model: Model, path: Path) -> list[Path]:
     files = {path: graphs.forecast} if path.suffix == ".onnx" else {path / f"{m.__name__}.onnx": m for m in makers}
     facts = {"format_version": FORMAT_VERSION, **asdict(model.signals), "window": model.window}
     facts |= {"states": model.equation.states, "interpolation": model.equation.interpolation}
+    facts |= {"history": model.history, "delays": [lag * model.signals.dt for lag in model.equation.lags]}
     for file, graph in {file: make(Builder(graphs.translated)) for file, make in files.items()}.items():
         onnx.helper.set_model_props(graph, {"flare": json.dumps(facts)})
         with atomic(file) as temporary:
@@ -44,29 +46,32 @@ class _Graphs:
 
     def forecast(self, build: Builder) -> onnx.ModelProto:
         history = build.input("history", ["batch", "n", *self.shape])
-        known = history.length(1)
         # Gathering fails on a history that is too short, where slicing would quietly take less.
-        recent = history.at(np.arange(-self.window, 0), 1)
-        u = pieces = None
+        window = history.at(np.arange(-self.window, 0), 1)
+        recent = build("Concat", history.span(-self.model.history, -self.window, 1), window, axis=1)
+        known = recent.length(1)
+        u = past = pieces = None
         if self.inputs:
             whole = build.input("u", ["batch", "n_plus_H", self.inputs])
-            u = whole.at(build("Range", known - self.window, whole.length(1), 1), 1)
-            pieces, steps = self._pieces(build, u).span(self.window - 1, None, 1), whole.length(1) - known
+            u = whole.at(build("Range", history.length(1) - known, whole.length(1), 1), 1)
+            past, steps = u.at(build("Range", 0, known, 1), 1), u.length(1) - known
+            late = self._delayed(build, u, known - self.window)
+            pieces, u = self._pieces(build, late).span(self.window - 1, None, 1), u.after(known, 1)
         else:
             steps = build.input("steps", [], TensorProto.INT64)
-        start = self._encode(build, recent, u and u.span(0, self.window, 1))
+        start = self._first_state(build, recent, past)
         path = build.loop(steps, start, lambda k, state: self._step(build, state, pieces and pieces.at(k, 1)), True)
         path = build("Transpose", path, perm=[1, 0, 2])
-        present = u and self.model.feedthrough and u.span(self.window, None, 1).reshape(-1, self.inputs)
+        present = u and self.model.feedthrough and u.reshape(-1, self.inputs)
         x = build.call(self.description.decode, path.reshape(-1, self.states), present or None)
-        shape = build("Concat", build("Shape", path, end=2), [-1], axis=0)
-        x = build("Reshape", x, shape) + path.span(0, 1, 2) * 0.0  # NaN after a divergence, whatever the decoder
+        x = x.rows_like(path, 2) + path.span(0, 1, 2) * 0.0  # NaN after a divergence, whatever the decoder
         return build.finish("forecast", x.reshape(0, 0, *self.shape), ["batch", "H", *self.shape])
 
     def encoder(self, build: Builder) -> onnx.ModelProto:
-        history = build.input("history", ["batch", self.window, *self.shape])
-        u = build.input("u", ["batch", self.window, self.inputs]) if self.inputs and self.model.past_inputs else None
-        return build.finish("state", self._encode(build, history, u), ["batch", self.states])
+        history = build.input("history", ["batch", self.model.history, *self.shape])
+        needed = self.inputs and (self.model.past_inputs or self.model.refinement)
+        u = build.input("u", ["batch", self.model.history, self.inputs]) if needed else None
+        return build.finish("state", self._first_state(build, history, u), ["batch", self.states])
 
     def step(self, build: Builder) -> onnx.ModelProto:
         state = build.input("state", ["batch", self.states])
@@ -79,8 +84,56 @@ class _Graphs:
         x = build.call(self.description.decode, state, u)
         return build.finish("response", x.reshape(0, *self.shape), ["batch", *self.shape])
 
+    def _first_state(self, build: Builder, x: Value, u: Value | None) -> Value:
+        """As `Model.first_state`, from the responses in the user's units."""
+        x = x.span(-self.model.responses_used, None, 1)
+        if self.description.angles:
+            periods, mean = (one.numpy(force=True) for one in (self.model.scaling.periods, self.model.scaling.mean))
+
+            def turns(change: Value) -> Value:
+                return build("Floor", change / np.where(periods > 0, periods, np.inf) + 0.5) * periods
+
+            x = x - build("CumSum", turns(x - build("Concat", x.span(0, 1, 1), x.span(0, -1, 1), axis=1)), 1)
+            x = x - turns(build("ReduceMean", x, [1]) - mean)
+        state = self._encode(build, x.span(-self.window, None, 1), u and u.span(-self.window, None, 1))
+        return self._refined(build, state, x, u, self.model.refinement.spread) if self.model.refinement else state
+
+    def _refined(self, build: Builder, state: Value, x: Value, u: Value | None, spread: float) -> Value:
+        description, n, known = self.description, self.states, x.length(1)
+        scaled, observe = description.scaled, description.observe
+        assert scaled
+        assert observe
+        first = known - build("Min", known, build("Max", known - self.equation.in_transit, 2 * n + 1))
+        pieces = u and self._pieces(build, self._delayed(build, u, first))
+        seen = u.after(first, 1) if u and self.model.feedthrough else None
+
+        def run(starts: Value, count: Value) -> tuple[Value, Value]:
+            owner = build("Range", 0, starts.length(0) * starts.length(1), 1) / starts.length(1)
+            forcing, flat = pieces and pieces.at(owner, 0), starts.reshape(-1, n)
+            later = build.loop(count - 1, flat, lambda k, z: self._step(build, z, forcing and forcing.at(k, 1)), True)
+            path = build("Concat", flat.reshape(0, 1, n), build("Transpose", later, perm=[1, 0, 2]), axis=1)
+            present = seen and seen.at(owner, 0).at(build("Range", 0, count, 1), 1).reshape(-1, self.inputs)
+            y = build.call(observe, path.reshape(-1, n), present)
+            return y.rows_like(starts, 2), path.at(-1, 1).rows_like(starts, 2)
+
+        fitted = x.after(first, 1)
+        y = build.call(scaled, fitted.reshape(-1, math.prod(self.shape))).rows_like(fitted, 2)
+        early = build("Max", first - (self.window - 1), 0) + np.arange(self.window)
+        guess = self._encode(build, x.at(early, 1), u and u.at(early, 1)).reshape(0, 1, n)
+        middle = build("Expand", self.model.state_range.mean(0).numpy(force=True), build("Shape", guess))
+        return refined(build, run, y, build("Concat", guess, middle, axis=1), state, self.model.state_size, spread)
+
+    def _delayed(self, build: Builder, u: Value, first: Value) -> Value:
+        """As `delayed`, from the sample `first` on."""
+        times = build("Range", first, u.length(1), 1)
+        parts = [
+            u.at(build("Max", times - lag, 0), 1) * np.array([taps.get(lag, 0.0) for taps in self.description.taps])
+            for lag in sorted({lag for taps in self.description.taps for lag in taps})
+        ]
+        return sum(parts[1:], parts[0])
+
     def _encode(self, build: Builder, history: Value, u: Value | None) -> Value:
-        features, encode, _ = self.description.functions
+        features, encode = self.description.features, self.description.encode
         seen = u.reshape(-1, self.inputs) if u and self.model.past_inputs else None
         rows = build.call(features, history.reshape(-1, features.arguments[0].size), seen)
         return build.call(encode, rows.reshape(-1, encode.arguments[0].size))
@@ -134,15 +187,10 @@ class _Graphs:
         return state + build("ReduceSum", faults, [1])
 
     def _rate(self, build: Builder, state: Value, u: Value | None) -> Value:
-        values = build("Concat", state, u, axis=1) if u else state
-        variables = {name: values.span(at, at + 1, 1) for at, name in enumerate(self.equation.variables)}
-        shape = build("Shape", variables["z1"])
-        terms = [
-            translate(term, variables, lambda number: build("Expand", float(number), shape), build.function)
-            for term in self.description.terms or ["0"]
-        ]
-        weights = self.description.coefficients if self.description.terms else np.zeros((1, self.equation.dimension))
-        highest = build("MatMul", build("Concat", *terms, axis=1), weights)
+        terms, weights = self.description.terms, self.description.coefficients
+        if not terms.texts:
+            terms, weights = terms._replace(texts=["0"]), np.zeros((1, self.equation.dimension))
+        highest = build("MatMul", build.expressions(terms, build("Concat", state, u, axis=1) if u else state), weights)
         if self.equation.order == 1:
             return highest
         return build("Concat", state.span(self.equation.dimension, None, 1), highest, axis=1)

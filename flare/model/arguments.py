@@ -57,11 +57,11 @@ def responses(signals: Signals, values: Any, name: str, window: int) -> tuple[np
 
 
 def forecast_batch(
-    signals: Signals, window: int, history: Any, u: Any, steps: int | None, fitted: int = 0, memory: int = 0
+    signals: Signals, window: int, history: Any, u: Any, steps: int | None, most: int = 0, used: int = 0
 ) -> ForecastBatch:
     """The arguments of `Model.forecast`, checked and in one form.
 
-    Of the history, at least `window` responses matter and at most `fitted`, and the inputs of `memory` more samples.
+    The last `most` samples of the history are kept. Only the last `used` of their responses matter.
     """
     x, batched = responses(signals, history, "history", window)
     known, count = x.shape[1], len(signals.input_names)
@@ -75,8 +75,8 @@ def forecast_batch(
         inputs = np.empty((known + (steps or 0) if u is None else len(u), 0))
     else:
         inputs = numbers(u, "u", signals.input_names)
-    fitted = min(known, max(window, fitted))
-    first = max(0, known - fitted - memory)
+    first = max(0, known - max(window, most))
+    fitted = min(known, max(window, used))
     check_times(signals, history, u, slice(first, known + steps if steps else None))
     if inputs.ndim == 1 and count == 1:
         inputs = inputs[:, None]

@@ -74,6 +74,7 @@ def design(
     past = arguments.optional_inputs(signals, u, shape[:1], True, "encoder") if given else np.broadcast_to(mean, shape)
     batch = model._batch(x[0], np.vstack([past, mean]), None)
     known = batch.history.shape[1]
+    wanted = _continued(model, batch.history, wanted, columns)
     tracking = _tracking(model, batch.history, batch.u[:, :known], wanted, columns)
 
     # The unknowns start at the last sample of the history, which is pinned if its input is known.
@@ -96,7 +97,8 @@ def design(
     designed = np.vstack([past if given else np.broadcast_to(found[0], shape), found[1:]])
 
     response = model.forecast(x[0], designed)
-    misses = (response.reshape(len(wanted), -1)[:, columns] - wanted)[np.isfinite(wanted)]
+    reached = _continued(model, batch.history, response.reshape(len(wanted), -1)[:, columns], columns)
+    misses = (reached - wanted)[np.isfinite(wanted)]
     rmse, spread = float(np.sqrt(np.mean(misses**2))), _spread(wanted)
     error = 100 * rmse / spread if spread else np.nan
     if error > _MISSED:
@@ -133,6 +135,16 @@ def _target(model: Forecaster, target: Any, channels: Sequence[str | int] | None
     if np.isinf(wanted).any() or np.isnan(wanted).all():
         raise FlareError("The target must hold at least one number, and none that is infinite.")
     return wanted.reshape(len(wanted), -1).astype(np.float64), columns
+
+
+def _continued(model: Forecaster, history: np.ndarray, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`values` (H, columns), with each wrapped angle going on from the history by the shortest way."""
+    periods, values = model.scaling.periods.numpy(force=True), values.copy()
+    for place, column in enumerate(columns if periods.any() else ()):
+        if periods[column]:
+            given, last = np.isfinite(values[:, place]), model.unwrapped(history)[0, -1, column]
+            values[given, place] = np.unwrap(np.append(last, values[given, place]), period=periods[column])[1:]
+    return values
 
 
 def _limits(model: Forecaster, bounds: Any, rate: Any) -> _Limits:

@@ -1,6 +1,7 @@
 """Moving-horizon estimation: the state at the end of a history, fitted to that history through the equation.
 
-This file needs NumPy alone, because an exported Python module holds a copy of it.
+This file needs NumPy alone, because an exported Python module holds a copy of it. The ONNX graph and the FMU take the
+same steps, so change all three together.
 """
 
 from collections.abc import Callable
@@ -9,25 +10,35 @@ from typing import NamedTuple
 import numpy as np
 
 # The share of the history that each Gauss-Newton step fits. A short one first keeps a poor guess from false minima.
-_HORIZONS = (0.25, 0.25, 0.5, 0.5, 1.0, 1.0, 1.0, 1.0)
+HORIZONS = (0.25, 0.25, 0.5, 0.5, 1.0, 1.0, 1.0, 1.0)
 # Each step tries these dampings at once, as shares of the mean curvature, and takes the best.
-_DAMPINGS = (1e-10, 1e-6, 1e-3, 1e-1)
+DAMPINGS = (1e-10, 1e-6, 1e-3, 1e-1)
 # The step of the finite differences, in units of a state's size. Networks round to single precision.
-_NUDGE = 1e-4
+NUDGE = 1e-3
 # The least noise that is assumed, in the scaled responses, whose spread is about one.
-_LEAST_NOISE = 1e-6
+LEAST_NOISE = 1e-6
 
 
 class Refinement(NamedTuple):
     """How a forecast's first state is refined.
 
     Attributes:
-        samples: The most samples of history that are fitted.
+        samples: The samples of history to use. With a dead time, the first of them only supply its inputs.
         spread: The standard deviation of the encoder's error, as a share of a quarter of each state's range.
     """
 
     samples: int
     spread: float = 0.3
+
+
+def horizons(samples: int, states: int) -> list[int]:
+    """The samples that each step fits."""
+    return [min(samples, max(int(share * samples), states + 1)) for share in HORIZONS]
+
+
+def fitted_samples(known: int, in_transit: int, states: int) -> int:
+    """How many of the `known` samples are fitted: those whose delayed inputs are known, but not too few."""
+    return min(known, max(known - in_transit, 2 * states + 1))
 
 
 def refined(
@@ -55,7 +66,7 @@ def refined(
         misses = (responses - y[:, None, :samples]).reshape(*starts.shape[:3], -1)
         last = last.reshape(starts.shape)
         apart = (last - prior[:, None, None]) / (spread * size) * (samples == y.shape[1])
-        cost = misses.shape[-1] * np.log((misses**2).mean(-1) + _LEAST_NOISE**2) + (apart**2).sum(-1)
+        cost = misses.shape[-1] * np.log((misses**2).mean(-1) + LEAST_NOISE**2) + (apart**2).sum(-1)
         return last, misses, apart, np.where(np.isfinite(cost), cost, np.inf)
 
     def best(values: np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -63,17 +74,15 @@ def refined(
 
     starts = guesses[:, :, None]
     with np.errstate(all="ignore"):
-        for share in _HORIZONS:
-            samples = min(y.shape[1], max(int(share * y.shape[1]), n + 1))
-            _, misses, apart, _ = evaluate(starts + _NUDGE * size * np.eye(n + 1, n, -1), samples)
-            noise = np.sqrt((misses[:, :, :1] ** 2).mean(-1, keepdims=True) + _LEAST_NOISE**2)
+        for samples in horizons(y.shape[1], n):
+            _, misses, apart, _ = evaluate(starts + NUDGE * size * np.eye(n + 1, n, -1), samples)
+            noise = np.sqrt((misses[:, :, :1] ** 2).mean(-1, keepdims=True) + LEAST_NOISE**2)
             residuals = np.concatenate([misses / noise, apart], axis=-1)
             residuals = np.where(np.isfinite(residuals).all((2, 3), keepdims=True), residuals, 0.0)
-            slopes = (residuals[:, :, 1:] - residuals[:, :, :1]) / _NUDGE
-            curvatures, axes = np.linalg.eigh(slopes @ slopes.swapaxes(2, 3))
-            pull = residuals[:, :, :1] @ slopes.swapaxes(2, 3) @ axes
-            damping = np.array(_DAMPINGS)[:, None] * curvatures.mean(-1)[..., None, None] + 1e-100
-            steps = (pull / (np.abs(curvatures[:, :, None]) + damping)) @ axes.swapaxes(2, 3)
+            slopes = (residuals[:, :, 1:] - residuals[:, :, :1]) / NUDGE
+            normal, pull = ((slopes @ one.swapaxes(2, 3))[:, :, None] for one in (slopes, residuals[:, :, :1]))
+            damping = np.array(DAMPINGS) * normal.trace(axis1=3, axis2=4) / n + 1e-100
+            steps = np.linalg.solve(normal + damping[..., None, None] * np.eye(n), pull)[..., 0]
             trials = np.concatenate([starts, starts - steps * size], axis=2)
             last, _, _, cost = evaluate(trials, samples)
             starts = best(trials, cost)

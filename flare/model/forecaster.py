@@ -1,6 +1,5 @@
 """The parts of a model, and their one composition: encode a history, roll the equation out, and decode."""
 
-import math
 import warnings
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from flare.dynamics.equation import DIVERGED, Equation, Rollout
 from flare.errors import FlareError, FlareWarning
 from flare.model import arguments
 from flare.model.error_bars import Uncertainty
-from flare.model.estimation import Refinement, refined
+from flare.model.estimation import Refinement, fitted_samples, refined
 from flare.model.scaling import Scaling
 from flare.networks.base import Decoder, Encoder, Layout
 from flare.networks.expression import ExpressionDecoder
@@ -75,8 +74,10 @@ class Forecaster(nn.Module):
 
     @property
     def history(self) -> int:
-        """The samples of history that a forecast should get: enough for the encoder, dead times and refinement."""
-        return max(self.window, self._in_transit + 1, self.refinement.samples if self.refinement else 0)
+        """The samples of history that a forecast uses, if it gets them: for the encoder, dead times and refinement."""
+        fitted = self.refinement.samples if self.refinement else 0
+        # Three samples more than a dead time reaches back give the delayed input its curvature at the start.
+        return max(self.window, self.equation.memory and self.equation.memory + 3, fitted)
 
     @property
     def state_size(self) -> np.ndarray:
@@ -84,9 +85,23 @@ class Forecaster(nn.Module):
         low, high = self.state_range.numpy(force=True)
         return np.where((high > low) & (high - low != 2 * DIVERGED), (high - low) / 4, 1.0)
 
+    @property
+    def responses_used(self) -> int:
+        """Of the last `history` samples, those whose responses matter. The others only feed the dead times."""
+        return self.history if self.refinement else self.window
+
+    def unwrapped(self, x: np.ndarray) -> np.ndarray:
+        """Histories (batch, n, ...) whose angles are continuous over the responses that matter."""
+        used = self.responses_used
+        return np.concatenate([x[:, :-used], self.scaling.unwrapped(x[:, -used:])], axis=1)
+
     def scaled(self, x: np.ndarray) -> Tensor:
-        """Responses (batch, T, ...) in the user's units as the networks see them."""
-        return self.scaling(self._tensor(self.scaling.unwrapped(x)))
+        """Histories (batch, n, ...) in the user's units as the networks see them."""
+        return self.scaling(self._tensor(self.unwrapped(x)))
+
+    def history_for(self, samples: int) -> int:
+        """The history of a forecast within so many `samples`: `history`, unless that leaves less than half of them."""
+        return max(self.window, min(self.history, samples // 2))
 
     def states(self, y: Tensor, u: Tensor) -> Tensor:
         """The state (batch, T - window + 1, n) of each window of the scaled responses `y` and the inputs `u`."""
@@ -99,8 +114,9 @@ class Forecaster(nn.Module):
 
     def pieces(self, u: Tensor, known: int) -> Tensor:
         """What drives the equation after the first `known` samples of `u` (..., T, inputs), as cubics."""
-        pieces = self.equation.pieces(u.numpy(force=True), known - self.window)[..., self.window - 1 :, :, :]
-        return torch.from_numpy(pieces).to(u.device)
+        unused = max(0, known - self.history)
+        pieces = self.equation.pieces(u[..., unused:, :].numpy(force=True), known - unused - self.window)
+        return torch.from_numpy(pieces[..., self.window - 1 :, :, :]).to(u.device)
 
     def observe(self, states: Tensor, u: Tensor) -> Tensor:
         """The scaled responses (..., *shape) at `states` (..., d or n) under the inputs `u` (..., inputs)."""
@@ -111,9 +127,9 @@ class Forecaster(nn.Module):
 
     def first_state(self, y: Tensor, u: Tensor) -> Tensor:
         """The state (batch, n) at the last sample of the scaled history `y`. `u` starts with it, and may go on."""
-        known = y.shape[1]
-        state = self.states(y[:, -self.window :], u[:, known - self.window : known])[:, 0]
-        return self._refined(state, y, u[:, :known], self.refinement) if self.refinement else state
+        y, u = y[:, -self.history :], u[:, : y.shape[1]][:, -self.history :]
+        state = self.states(y[:, -self.window :], u[:, -self.window :])[:, 0]
+        return self._refined(state, y, u, self.refinement.spread) if self.refinement else state
 
     def simulate(self, y: Tensor, u: Tensor) -> Rollout:
         """The states from the last sample of the scaled history `y` (batch, n, ...) to the end of `u`.
@@ -178,22 +194,16 @@ class Forecaster(nn.Module):
         inputs = arguments.optional_inputs(self.signals, u, z.shape[:-1], self.feedthrough, "decoder")
         return self._decode(self._tensor(z)[None], self._tensor(inputs)[None])[0]
 
-    @property
-    def _in_transit(self) -> int:
-        """The longest dead time, in whole samples."""
-        return math.ceil(max(self.equation.lags, default=0))
-
     def _batch(self, history: Any, u: Any, steps: int | None) -> arguments.ForecastBatch:
-        fitted = max(self.window, self.refinement.samples if self.refinement else 0)
-        return arguments.forecast_batch(self.signals, self.window, history, u, steps, fitted, self.equation.memory)
+        return arguments.forecast_batch(self.signals, self.window, history, u, steps, self.history, self.responses_used)
 
     @torch.no_grad()
-    def _refined(self, state: Tensor, y: Tensor, u: Tensor, refinement: Refinement) -> Tensor:
-        """`state` after moving-horizon estimation, on those last samples whose delayed inputs are known."""
+    def _refined(self, state: Tensor, y: Tensor, u: Tensor, spread: float) -> Tensor:
+        """The encoder's `state` after moving-horizon estimation."""
         known, n = y.shape[1], state.shape[1]
-        if (samples := min(refinement.samples, known, max(known - self._in_transit, 2 * n + 1))) < 2:
+        if known < 2:
             return state
-        first = known - samples
+        first = known - fitted_samples(known, self.equation.in_transit, n)
         pieces = self._tensor(self.equation.pieces(u.numpy(force=True), first))
 
         def run(starts: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -207,12 +217,12 @@ class Forecaster(nn.Module):
             return responses, last
 
         # The search starts from the encoder's estimate nearest to the first sample, and from the middle of the range.
-        start = max(0, first - self.window + 1, known - max(self.window, refinement.samples))
+        start = max(0, first - self.window + 1)
         early = slice(start, start + self.window)
         guesses = torch.stack([self.states(y[:, early], u[:, early])[:, 0], self.state_range.mean(0).expand(len(y), n)])
         given = (y[:, first:].flatten(2), guesses.transpose(0, 1), state)
         measured, starts, prior = (one.double().numpy(force=True) for one in given)
-        return self._tensor(refined(run, measured, starts, prior, self.state_size, refinement.spread))
+        return self._tensor(refined(run, measured, starts, prior, self.state_size, spread))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array, dtype=np.float64, order="C")).to(self.state_scale.device)
@@ -233,7 +243,7 @@ class Forecaster(nn.Module):
             *arguments.excursions("Input", self.signals.input_names, u.flatten(0, 1), self.scaling.input_range),
             *arguments.excursions("State", names, reached, self.state_range)[:1],
         ]
-        if known <= self._in_transit and (past != past[:, :1]).any():
+        if known <= self.equation.in_transit and (past != past[:, :1]).any():
             messages.append(
                 f"The history has {known} samples and the dead time is {max(self.equation.delays):.6g}, so the input "
                 f"before the history is taken as constant. Give {self.history} samples of history."

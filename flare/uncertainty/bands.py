@@ -26,11 +26,17 @@ def affordable_steps(model: Model) -> int:
 def compared(
     model: Model, record: Record, samples: int, history: np.ndarray | None = None
 ) -> tuple[Outlook, np.ndarray]:
-    """The outlook at `samples` samples of the forecast of `record`, and the responses (samples, channels) there."""
-    picked = spread_out(len(record.t) - model.window, samples)
-    history = record.x[: model.window] if history is None else history
-    parts = zip(*outlooks(model, history, record.u, picked), strict=True)
-    return Outlook(*map(np.concatenate, parts)), record.x[model.window + picked].reshape(len(picked), -1)
+    """The outlook at `samples` samples of the forecast of `record`, and the responses (samples, channels) there.
+
+    A wrapped angle is given in the turn that is nearest to its forecast.
+    """
+    history = record.x[: model.history_for(len(record.t))] if history is None else history
+    picked = spread_out(len(record.t) - len(history), samples)
+    outlook = Outlook(*map(np.concatenate, zip(*outlooks(model, history, record.u, picked), strict=True)))
+    truth, periods = record.x[len(history) + picked].reshape(len(picked), -1), model.scaling.periods.numpy(force=True)
+    if periods.any():
+        truth = truth - periods * np.nan_to_num(np.round((truth - outlook.mean) / np.where(periods, periods, np.inf)))
+    return outlook, truth
 
 
 def calibrate(model: Model, data: Trajectories, widening: float = 1.0) -> None:
@@ -65,9 +71,11 @@ def calibrate(model: Model, data: Trajectories, widening: float = 1.0) -> None:
 
 def _forecasts(model: Model, data: Trajectories) -> list[Record]:
     """Stretches to forecast: from the start of each recording and, for more of the encoder's errors, from later on."""
-    steps, window = min(affordable_steps(model), 100_000), model.window
+    steps, window = min(affordable_steps(model), 100_000), model.history_for(max(data.lengths))
     count = int(np.clip(steps // 1000, *_FORECASTS))
     records = [record for record in data if len(record.t) > window]
+    if not records:
+        raise FlareError(f"No validation recording is longer than the history of {window} samples.")
     records = records[:: math.ceil(len(records) / count)]
     length = window + steps // count
     return [

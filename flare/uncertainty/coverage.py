@@ -24,11 +24,14 @@ def coverage(model: Model, data: Trajectories, noise: np.ndarray | None = None) 
         noise: (channels,), the standard deviation of a sensor's noise, if `data` is clean. It is added to the history
             and to the responses for `measured`. `clean` is then the share of the clean responses in the same bands.
     """
-    window, factor, rng = model.window, model.uncertainty.factor(LEVEL), np.random.default_rng(0)
-    end = window + max(100, affordable_steps(model) // len(data))
-    share = _VALUES / math.prod(data.shape) / sum(min(length, end) - window for length in data.lengths)
+    factor, rng = model.uncertainty.factor(LEVEL), np.random.default_rng(0)
+    end = model.history + max(100, affordable_steps(model) // len(data))
+    share = (
+        _VALUES / math.prod(data.shape) / sum(min(length, end) - model.history_for(length) for length in data.lengths)
+    )
     inside, count = np.zeros(2), 0
     for t, u, x, _ in data:
+        window = model.history_for(len(t))
         past = (
             x[:window]
             if noise is None

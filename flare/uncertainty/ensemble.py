@@ -3,6 +3,7 @@
 The decoder is held. That fixes the coordinates, so all members share them.
 """
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from flare.identify.segments import rows
 from flare.identify.simulation import Simulation, active_values, as_matrix, features, settle_substeps
 from flare.model.model import Model
 from flare.model.uncertainty import LEVEL, normal_size, step_cost
-from flare.uncertainty.freedom import without_hidden
+from flare.uncertainty.freedom import nudged_constants, without_hidden
 
 _DRAWS = 1000
 # A draw keeps a term whose coefficient is this many standard errors from zero.
@@ -27,6 +28,8 @@ _SAMPLES = 10_000  # compared at most, as in the fit itself
 _WORK = 2e9  # in the unit of `step_cost`
 _VALUES = 4_000_000  # in one array
 _RIDGE = 1e-9
+# The share of its effect on the loss below which a change of constants counts as undone by the coefficients.
+_UNDONE = 1e-7
 # A centred error above which a segment may have gone astray.
 _ASTRAY = 0.3
 
@@ -78,13 +81,21 @@ def bootstrap(model: Model, data: Trajectories, rng: np.random.Generator) -> Non
 
     encoded, segments = segments.starts, _settled(model, rough, segments)
     run = _run(model, segments)
-    blocks, gradients = _without_starts(*_linearised(model, rough, segments, run, len(values)), len(values))
+    count, variants = len(values), nudged_constants(rough)
+    whole = _without_starts(*_linearised(model, rough, segments, run, count, variants), count + len(variants))
+    blocks, gradients = whole[0][:, :count, :count], whole[1][:, :count]
     # Where the work allows only a few samples, they stand for as many as a fit compares.
     share = min(1, len(encoded) * segments.picked[-1] / min(sum(data.lengths), _SAMPLES))
     shifts = np.sqrt(share) * _draws(blocks, gradients, rng)
     shifts = without_hidden(shifts, blocks.sum(0), equation, rows(run.states), rows(segments.u))
     # The data says nothing about a term that has no effect on it.
     errors = np.where(blocks.sum(0).diagonal() > 0, shifts.std(0), np.inf)
+    # The members share the constants inside the terms, but a coefficient's interval allows for the doubt about them.
+    loose = shifts
+    if variants:
+        loose = shifts + np.sqrt(share) * _through_constants(*whole, count, rng)
+        loose = without_hidden(loose, blocks.sum(0), equation, rows(run.states), rows(segments.u))
+        errors = np.maximum(errors, loose.std(0))
 
     # With the model's own equation, the members fill whole blocks of the kernel.
     members = 31 if step_cost(model) < 2000 else 7
@@ -99,7 +110,7 @@ def bootstrap(model: Model, data: Trajectories, rng: np.random.Generator) -> Non
         start_shifts=rng.choice([-1, 1], (members, 1)) * (misses / sizes[:, None])[drawn],
         start_growth=np.array([growth]),
         margins=as_matrix(equation, normal_size(LEVEL) * errors)[mask],
-        inclusion=as_matrix(equation, (np.abs(values + shifts) > _SIGNIFICANT * errors).mean(0))[mask],
+        inclusion=as_matrix(equation, (np.abs(values + loose) > _SIGNIFICANT * errors).mean(0))[mask],
         moments=np.array([centre, deviation]),
     )
 
@@ -113,9 +124,11 @@ def _growth(errors: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray
 
 
 def _cut(model: Model, data: Trajectories, length: int, count: int) -> _Segments:
-    """At most `count` segments of at most `length` steps that do not overlap, from the encoder's states."""
-    window, lengths, equation = model.window, np.sort(data.lengths), model.equation
+    """At most `count` segments of at most `length` steps that do not overlap, from the states that a forecast has."""
+    lengths, equation = np.sort(data.lengths), model.equation
     common = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 5)]
+    if lengths[-1] <= (window := model.history_for(common)):
+        raise FlareError(f"No training recording is longer than the history of {window} samples.")
     length = min(length, max(common - window, 4), max(lengths.sum() // (2 * _SEGMENTS[0]), 8), lengths[-1] - window)
     places = [
         (record, start)
@@ -130,13 +143,13 @@ def _cut(model: Model, data: Trajectories, length: int, count: int) -> _Segments
     places = [places[at] for at in np.random.default_rng(0).permutation(len(places))[:count]]
     picked = 1 + spread_out(length, max(samples // len(places), _FEWEST_SAMPLES))
     u = np.array([record.u[start : start + window + length] for record, start in places], np.float64)
-    starts, y = [], []
-    for (record, start), inputs in zip(places, torch.from_numpy(u), strict=True):
-        past = model.scaling(model._tensor(record.x[start : start + window]))
-        starts.append(model.states(past[None], inputs[None, :window])[0, 0].numpy())
+    past, y = [], []
+    for record, start in places:
+        past.append(model.scaling(model._tensor(record.x[start : start + window])))
         y.append(model.scaling(model._tensor(record.x[start + window - 1 + picked])).flatten(1).numpy())
-    pieces = equation.pieces(u)[:, window - 1 : window - 1 + picked[-1]]
-    return _Segments(np.array(starts), pieces, picked, np.array(y), u[:, window - 1 + picked])
+    inputs = torch.from_numpy(u)
+    starts, pieces = model.first_state(torch.stack(past), inputs), model.pieces(inputs, window)[:, : picked[-1]]
+    return _Segments(starts.numpy(), pieces.numpy(), picked, np.array(y), u[:, window - 1 + picked])
 
 
 def spread_out(length: int, count: int) -> np.ndarray:
@@ -184,9 +197,11 @@ def _settled(model: Model, rough: Equation, segments: _Segments) -> _Segments:
 
 
 def _linearised(
-    model: Model, rough: Equation, segments: _Segments, run: _Run, count: int
+    model: Model, rough: Equation, segments: _Segments, run: _Run, count: int, variants: Sequence[Equation] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each segment's Gauss-Newton matrix and gradient, in `count` active coefficients (all or none) and its start.
+
+    Between those two stands one unknown for each of the `variants`: the step from `rough` to it.
 
     Finite differences serve any decoder and any library, and need little memory however many states there are.
     """
@@ -198,7 +213,9 @@ def _linearised(
     joined = np.stack([*slopes, segments.y - run.y], axis=-1) / segments.sizes[:, None, None, None]
     reduced = np.asarray(np.linalg.qr(joined, mode="r"))[..., :d, :] if joined.shape[2] > d else joined
 
-    terms = np.sqrt((features(rough, run.states, segments.u) ** 2).mean((0, 1)))[:, None] + 1e-100
+    terms = (
+        np.sqrt(np.nan_to_num(features(rough, run.states, segments.u) ** 2, posinf=0).mean((0, 1)))[:, None] + 1e-100
+    )
     largest = (np.abs(as_matrix(rough, values)) * terms).max(0) + 1e-6 * spread[-d:] / rough.dt
     sizes = 1e-7 * np.concatenate([(largest / terms).T[rough.mask.numpy().T], spread])
     nudges = np.diag(sizes)[len(values) - count :]
@@ -210,7 +227,12 @@ def _linearised(
         path = Simulation(rough, values + each[:, : len(values)], starts + each[:, len(values) :], pieces).path
         change = path[:, segments.picked, :d].reshape(len(some), *base.shape) - base
         columns.append(reduced[..., :d] @ np.moveaxis(change, 0, -1) / some.sum(1))
-    jacobian = np.nan_to_num(np.concatenate(columns, axis=-1).reshape(batch, -1, len(nudges)), posinf=0, neginf=0)
+    for variant in variants:
+        change = Simulation(variant, values, segments.starts, segments.pieces).path[:, segments.picked, :d] - base
+        columns.append(reduced[..., :d] @ change[..., None])
+    order = np.r_[:count, len(nudges) : len(nudges) + len(variants), count : len(nudges)]
+    jacobian = np.concatenate(columns, axis=-1).reshape(batch, -1, len(order))[..., order]
+    jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
     pulled = jacobian.transpose(0, 2, 1)
     return pulled @ jacobian, (pulled @ reduced[..., d].reshape(batch, -1, 1))[..., 0]
 
@@ -230,6 +252,19 @@ def _draws(blocks: np.ndarray, gradients: np.ndarray, rng: np.random.Generator) 
     repeats = rng.multinomial(count, np.full(count, 1 / count), _DRAWS) - 1
     # The members are centred on the fitted model, so its distance from the best fit to these segments is an error too.
     return repeats @ influences * count / max(count - 1, 1) + rng.standard_normal((_DRAWS, 1)) * offset
+
+
+def _through_constants(blocks: np.ndarray, gradients: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Changes (draws, count) by which the coefficients make up for draws of the constants inside the terms.
+
+    A change of the constants that the coefficients undo in full, as in `a*abs(b*x)`, is no doubt about the equation.
+    """
+    hessian = blocks.sum(0)
+    size = np.sqrt(np.abs(hessian.diagonal()[count:])) + 1e-150
+    moves = np.vstack([-_solve(hessian[:count, :count], hessian[:count, count:], _RIDGE), np.eye(len(size))]) / size
+    left, mixtures = np.linalg.eigh(moves.T @ hessian @ moves)
+    moves = moves @ mixtures[:, left > _UNDONE]
+    return _draws(moves.T @ blocks @ moves, gradients @ moves, rng) @ moves[:count].T
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:

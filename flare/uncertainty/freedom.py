@@ -1,15 +1,43 @@
-"""The changes of an equation's coefficients that amount to an affine change of its coordinates."""
+"""What is free in an equation beside its coefficients: its coordinates, and the constants inside its terms."""
+
+import re
+from copy import copy
 
 import numpy as np
+import torch
 
 from flare.dynamics.equation import Equation
 from flare.identify.segments import thinned
-from flare.identify.simulation import features, rates
+from flare.identify.simulation import features
 
 # Relative sizes below this are the error of the finite differences.
 _NIL = 1e-4
 # A change of coordinates is hidden if it moves the loss by less than this share of what its terms would one by one.
 _HIDDEN = 1e-3
+# An exponent, a name or a number.
+_NUMBER = re.compile(r"(?:\*\*|\^)\s*\(?-?[\d.]+|[A-Za-z_]\w*|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
+# Each constant costs one rollout of all segments.
+_NUDGE, _MOST_CONSTANTS = 1e-6, 64
+
+
+def nudged_constants(equation: Equation) -> list[Equation]:
+    """For each fitted number inside the active terms, the equation with that number a little larger.
+
+    Exponents and multiples of a half are taken as chosen, not fitted. Equal numbers are one constant.
+    """
+    active = [term for term, used in zip(equation.terms, equation.mask.any(1).tolist(), strict=True) if used]
+    found = (float(match["number"] or 0) for term in active for match in _NUMBER.finditer(term))
+    numbers = [number for number in dict.fromkeys(found) if 2 * number % 1] if equation.library.fusable else []
+
+    def nudged(number: float) -> Equation:
+        def spelled(match: re.Match) -> str:
+            return repr(number * (1 + _NUDGE)) if float(match["number"] or 0) == number else match[0]
+
+        variant = copy(equation)
+        variant.terms, variant._plan = [_NUMBER.sub(spelled, term) for term in equation.terms], None
+        return variant
+
+    return [nudged(number) for number in numbers[:_MOST_CONSTANTS]]
 
 
 def without_hidden(
@@ -34,9 +62,13 @@ def affine_directions(equation: Equation, states: np.ndarray, u: np.ndarray) -> 
     d, mask, n = equation.dimension, equation.mask.numpy(), states.shape[1]
     some = thinned(len(states), 50 + 2 * mask.sum(0).max())
     states, u, spread = states[some], u[some], states.std(0) + 1e-100
-    terms, rate = features(equation, states, u), rates(equation, states, u)
-    steps = 1e-4 * np.array([np.diag(spread), -np.diag(spread)])[:, :, None]
-    ahead, behind = (rates(equation, states + step, np.tile(u, (n, 1, 1))) for step in steps)
+    steps = 1e-4 * np.vstack([np.zeros(n), np.diag(spread), -np.diag(spread)])[:, None]
+    with torch.no_grad():
+        around = equation(torch.from_numpy(states + steps), torch.from_numpy(np.tile(u, (len(steps), 1, 1))))[..., -d:]
+    # A step may leave the domain of a root or a logarithm.
+    defined = around.isfinite().all(2).all(0).numpy()
+    states, u, (rate,), ahead, behind = states[defined], u[defined], *np.split(around.numpy()[:, defined], [1, n + 1])
+    terms = features(equation, states, u)
     slopes = ((ahead - behind) / (2e-4 * spread[:, None, None])).reshape(equation.order, d, len(u), d)
 
     # Each move adds a little of the coordinate `source` to the coordinate `target`. The source `d` is a constant.

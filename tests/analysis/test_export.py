@@ -21,6 +21,7 @@ from flare.dynamics.forcing import input_pieces
 from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
 from flare.export import FORMATS, export
+from flare.model.estimation import Refinement
 from flare.model.scaling import Scaling
 from flare.networks.basis import Basis
 from flare.networks.conv import ConvDecoder, ConvEncoder
@@ -98,7 +99,7 @@ def onnx_forecast(model, folder):
 
 def history_values(model, x, u):
     names = [*model.signals.response_names, *model.signals.input_names]
-    rows = np.hstack([x[: model.window], u[: model.window]])
+    rows = np.hstack([x[: model.history], u[: model.history]])
     values = {f"history.{name}[{k + 1}]": row[j] for k, row in enumerate(rows) for j, name in enumerate(names)}
     return values | {"use_history": True}
 
@@ -241,6 +242,61 @@ def test_the_fmu_is_valid_and_agrees_after_its_delay(case, tmp_path):
     delay = {"cubic": 12, "linear": 1, "hold": 0}[model.equation.interpolation]
     found = simulate(model, path, u[model.window - 1 :], history_values(model, x, u) | {"delay": delay})
     agree(found[delay:], expected[: len(expected) - delay])
+
+
+def fmu_forecast(model, folder):
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    (path,) = export(model, "fmu", folder / "model.fmu")
+
+    def forecast(histories, inputs):
+        """All but the last 12 samples, which the unit's delay holds back."""
+        unused = histories.shape[1] - model.history
+        pairs = zip(histories[:, unused:], inputs[:, unused:], strict=True)
+        runs = ((u[model.history - 1 :], history_values(model, x, u) | {"delay": 12}) for x, u in pairs)
+        return np.array([simulate(model, path, *run, model.signals.dt)[12:] for run in runs])
+
+    return forecast
+
+
+@pytest.mark.parametrize("consumer", [numpy_forecast, onnx_forecast, fmu_forecast])
+@pytest.mark.parametrize("variant", ["plain", "refined", "held angle", "refined network"])
+def test_the_whole_term_language_agrees(consumer, variant, rich_model, tmp_path):
+    model, random = rich_model, np.random.default_rng(1)
+    u = 2 * random.normal(size=(2, 70, 2))  # past both ends of the splines
+    x = model.forecast(np.ones((3, 2)), np.pad(u, [(0, 0), (3, 0), (0, 0)])) + 0.02 * random.normal(size=u.shape)
+    if variant == "refined network":
+        model, x, u = make(order=2, past_inputs=True, feedthrough=True, delays=[0.0, 0.45])
+    if variant == "held angle":
+        model.equation.interpolation, model.scaling.periods[0], model.scaling.origins[0] = "hold", 0.6, -0.1
+        x = model.scaling.wrapped(x)
+    model.refinement = None if variant == "plain" else Refinement(24)
+    forecast = consumer(model, tmp_path)
+    for known in (30,) if consumer is fmu_forecast else (30, 6):
+        found, expected = forecast(x[:, :known], u), model.forecast(x[:, :known], u)
+        # The refinement's finite differences magnify a network's rounding.
+        agree(found, expected[:, : -12 if consumer is fmu_forecast else None], 1e-4 if "network" in variant else 1e-5)
+
+
+@needs_compiler
+@pytest.mark.parametrize("step", [0.05, 0.013, 0.11])
+def test_the_fmu_has_its_dead_time_at_any_step(known_model, step, tmp_path):
+    model = known_model([{"z1": -1.0, "u1": 1.0}], delays=[0.62])
+    t = step * np.arange(int(4 / step))
+    found = simulate(model, export(model, "fmu", tmp_path / "late.fmu")[0], t[:, None] ** 2 / 2, {}, step)[:, 0]
+    since = np.maximum(t[1:] - 0.62, 0)
+    np.testing.assert_allclose(found, since**2 / 2 - since + 1 - np.exp(-since), atol=2e-3)
+
+
+@needs_compiler
+@pytest.mark.skipif(sys.platform == "win32", reason="the name of a file cannot hold a backslash")
+@pytest.mark.parametrize("spelling", ["{}", '"{}" -O0'])
+def test_a_compilers_path_keeps_its_backslashes_and_spaces(known_model, spelling, tmp_path, monkeypatch):
+    compiler = tmp_path / r"C:\Program Files\cc"
+    compiler.write_text(f'#!/bin/sh\nexec {shutil.which("cc")} "$@"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CC", spelling.format(compiler))
+    assert export(known_model([{"z1": -1.0}]), "fmu", tmp_path / "a.fmu")[0].is_file()
 
 
 @pytest.fixture(scope="module")

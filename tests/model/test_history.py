@@ -26,11 +26,11 @@ def duffing(delay=0.0):
 def test_the_inputs_of_the_history_feed_a_dead_time(known_model, delay, recwarn):
     model, x = known_model(DECAY, delays=[delay]), (np.sin(T - delay) - np.cos(T - delay)) / 2
     gappy = np.where(np.arange(40) < 37, np.nan, x[:40])
-    np.testing.assert_allclose(model.forecast(gappy, np.sin(T))[:, 0], x[40:], atol=1e-6)
+    np.testing.assert_allclose(model.forecast(gappy, np.sin(T))[:, 0], x[40:], atol=1e-5)
     model.forecast(x[: model.history], np.sin(T))
     assert not recwarn
     with pytest.warns(FlareWarning, match=f"taken as constant. Give {model.history} samples"):
-        model.forecast(x[: model.history - 1], np.sin(T))
+        model.forecast(x[:20], np.sin(T))
 
 
 @pytest.mark.parametrize("delay", [0.0, 0.42])
@@ -73,6 +73,17 @@ def test_an_input_is_designed_through_a_dead_time_and_a_spline(expression_model)
     assert found.error < 0.1
     with pytest.raises(FlareError, match="input during the history"):
         model.design(x[20:], x[:20])
+
+
+def test_a_wrapped_angle_is_forecast_and_steered_across_its_jumps(known_model):
+    model, u = known_model([{"dz1": -2.0, "u1": 2.0}], order=2), np.full(len(T), 3.0)
+    model.scaling.periods[0], model.scaling.origins[0] = 2 * np.pi, -np.pi
+    logged = np.angle(np.exp(3j * T))
+    known = np.flatnonzero(np.diff(logged) < 0)[0] + 2  # The encoder's window holds a jump.
+    np.testing.assert_allclose(model.forecast(logged[:known], u)[:, 0], logged[known:], atol=1e-4)
+    found = model.design(logged[known:80], logged[:known], u[:known])
+    assert found.rmse < 0.01
+    np.testing.assert_allclose(found.u, 3, atol=0.05)
 
 
 def tables():

@@ -17,6 +17,7 @@ from flare.cli.main import main
 from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
 from flare.model import uncertainty
+from flare.model.estimation import Refinement
 from flare.networks.conv import ConvDecoder, ConvEncoder
 from flare.uncertainty.bands import calibrate
 from flare.uncertainty.coverage import added_noise, coverage
@@ -122,6 +123,43 @@ def test_margins_are_those_of_least_squares(make, slow):
     # The segments are weighted by their size, as in a fit, which under even noise costs some precision.
     assert (found[:, 1] - found[:, 0]) / 2 / margins == pytest.approx([1.15, 1.15], abs=0.35)
     assert found[:, :2].mean(1) == pytest.approx(fit.x[:2])
+
+
+def test_margins_allow_for_the_constants_inside_terms(make):
+    """Where an input hardly saturates, the data fixes `V/k` in `V*u/(k + u)` far better than `V`."""
+    rng, t = np.random.default_rng(0), DT * np.arange(100)
+    u = rng.random((64, 20)).repeat(5, axis=1)
+    x = lag(u / (3.3 + u), gain=7.0)[..., None] @ MIXING + 0.005 * rng.normal(size=(64, 100, 2))
+
+    def misses(p):
+        return (lag((u / (p[2] + u))[:, 2:], p[3:], *p[:2])[:, 1:, None] @ MIXING - x[:, 3:]).ravel()
+
+    fit = least_squares(misses, np.r_[-1, 7, 3.3, np.zeros(64)], method="lm")
+    margin = norm.ppf(0.95) * 0.005 * np.sqrt(np.linalg.inv(fit.jac.T @ fit.jac)[1, 1])
+    for row, scale in [
+        ({f"u1/({fit.x[2]} + u1)": fit.x[1]}, 1),
+        ({f"abs(0.37*u1)/({fit.x[2]} + u1)": fit.x[1] / 0.37}, 0.37),  # The coefficient undoes any change of 0.37.
+    ]:
+        model = calibrated(make([{"z1": fit.x[0]} | row]), flare.Trajectories(t, u[..., None], x))
+        assert float(model.uncertainty.margins[1]) * scale == pytest.approx(margin, rel=0.4)
+
+
+@pytest.mark.parametrize("refinement", [None, Refinement(20)])
+def test_bands_hold_for_the_whole_term_language(rich_model, refinement):
+    model, rng = rich_model, np.random.default_rng(0)
+    u = rng.normal(size=(24, 50, 2)).repeat(4, axis=1)
+    x = model.forecast(np.zeros((3, 2)), np.pad(u, [(0, 0), (3, 0), (0, 0)])) + rng.normal(0, 0.01, u.shape)
+    model.refinement, model.scaling.periods[0] = refinement, 10  # Negative values are logged near 10.
+    calibrated(
+        model, *(flare.Trajectories(DT * np.arange(200), u[part], x[part]) for part in np.split(np.arange(16), 2))
+    )
+    logged = model.scaling.wrapped(x[16:])
+    assert coverage(model, flare.Trajectories(DT * np.arange(200), u[16:], logged))["measured"] == pytest.approx(
+        90, abs=5
+    )
+    band = model.forecast_interval(logged[:, :30], u[16:])
+    assert np.mean((band.lower < logged[:, 30:]) & (logged[:, 30:] < band.upper)) == pytest.approx(0.9, abs=0.06)
+    assert model.uncertainty.margins.isfinite().all()
 
 
 def test_a_term_that_is_not_there_is_seldom_included_in_any_units(make):

@@ -28,7 +28,7 @@ class Calibrate(Phase):
         try:
             bootstrap(model, module.splits["train"], np.random.default_rng(module.seed))
             calibrate(model, module.splits["val"], _optimism(module))
-        except FlareError as error:
+        except (FlareError, np.linalg.LinAlgError) as error:
             model.uncertainty = Uncertainty()
             module.evidence["warnings"].append(f"The model has no error bars. {error}")
         else:
