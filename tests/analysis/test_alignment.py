@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy
+from scipy.integrate import solve_ivp
 
 from flare.analysis.alignment import align
 from flare.data.trajectories import Trajectories
@@ -62,3 +63,37 @@ def test_states_that_cannot_serve_are_refused(known_model, columns, message):
     s = np.random.default_rng(0).normal(size=(50, 3)) * [1, 1, 0] + 0.1
     with pytest.raises(FlareError, match=message):
         align(known_model([{"z2": 1.0}, {"z1": -1.0}]), recordings(s[:, :2], s[:, columns]))
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        [{"prey": 1.0, "hunter*prey": -0.5, "u1": 1.0}, {"hunter": -0.8, "hunter*prey": 0.25}],
+        [{"hunter": 1.0}, {"prey": -4.0, "hunter": -0.02, "prey**3": -0.3, "u1": 1.0}],  # damping of 0.5 %
+    ],
+)
+def test_terms_within_the_error_of_the_map_are_dropped(known_model, truth):
+    names, t, rng = ["prey", "hunter"], 0.05 * np.arange(1500), np.random.default_rng(0)
+    rates = [sum(value * sympy.sympify(term) for term, value in row.items()) for row in truth]
+    rate, u = sympy.lambdify([names, "u1"], rates), 0.3 + 0.3 * np.sin(1.3 * t)
+    s = solve_ivp(lambda t, s: rate(s, 0.3 + 0.3 * np.sin(1.3 * t)), t[[0, -1]], [2, 1], t_eval=t, rtol=1e-8).y.T
+    matrix, offset = np.array([[2.0, 1], [-0.5, 3]]), np.array([0.25, -1])
+    images = dict(zip(sympy.symbols(names), np.linalg.inv(matrix) @ (sympy.symbols("z1 z2") - offset), strict=True))
+    moved = [sympy.expand(one.subs(images)) for one in matrix @ rates]
+    model = known_model([{str(a): float(b) for a, b in one.as_coefficients_dict().items()} for one in moved])
+    data = Trajectories(t, u[:, None], s @ matrix.T + offset, s + 0.01 * s.std(0) * rng.normal(size=s.shape))
+    found, full = align(model, data, names), align(model, data, names, full=True)
+    assert found.json()["states"] == names
+    assert found.json()["equations"] == [pytest.approx(row, rel=0.03) for row in truth]
+    assert found.dropped == full.equations.active_terms - 5 > 5
+    assert 0 < found.deviation < 0.01
+
+
+def test_functions_and_dead_times_are_carried_along(rich_model):
+    u = np.random.default_rng(0).normal(size=(200, 2))
+    x = np.vstack([np.ones((3, 2)), rich_model.forecast(np.ones((3, 2)), u)])
+    s = 2 * x + 1e-4 * np.random.default_rng(1).normal(size=x.shape)
+    found = align(rich_model, Trajectories(0.05 * np.arange(200), u, x, s)).json()
+    assert (found["delays"], list(found["functions"])) == ({"pump": 0.37, "valve": 0.1}, ["f1", "f1_"])
+    assert found["equations"][0]["valve"] == pytest.approx(1, rel=0.01)
+    assert float(sympy.sympify(found["outputs"]["level (m)"]).subs("s1", 2)) == pytest.approx(1, rel=0.01)

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 
 from flare.cli.main import main
 from flare.data.trajectories import Trajectories
@@ -32,8 +33,16 @@ def files(known_model, tmp_path, monkeypatch):
 def test_alignment_finds_its_columns(options, gain, capsys):
     main(f"equations run --format json --align {options}".split())
     out, err = capsys.readouterr()
-    assert json.loads(out)["equations"] == [pytest.approx({"s1": -1, "force_N": gain})]
+    state = options.split()[-1] if "--states" in options else "s1"
+    assert json.loads(out)["equations"] == [pytest.approx({state: -1, "force_N": gain})]
+    assert float(sympy.sympify(json.loads(out)["outputs"]["x2"]).subs(state, gain)) == pytest.approx(-2)
     assert "1.000000" in err
+
+
+def test_alignment_falls_back_on_the_responses(known_model, capsys):
+    known_model([{"z1": -1.0, "u1": 1.0}], inputs=("force (N)",), mixing=[[2]]).save("single")
+    main(["equations", "single", "--align", "all.csv"])
+    assert capsys.readouterr().out.startswith("x1' = -1*x1 + 2*force_N\n#")
 
 
 def test_the_equation_is_printed(capsys):
