@@ -21,10 +21,11 @@ def check_times(signals: Signals, history: Any, u: Any, used: slice) -> None:
     clocks = {name: _clock(signals, table) for name, table in (("history", history), ("u", u))}
     stamps = {name: clock for name, clock in clocks.items() if clock is not None and len(clock[1])}
     for name, (label, values) in stamps.items():
-        _check_steps(name, label, _seconds(label, values[used]), signals.dt)
+        _check_steps(name, label, _seconds(label, values[used], signals.dt), signals.dt)
     if len(stamps) == 2 and len({(label, values.dtype.kind in "Mm") for label, values in stamps.values()}) == 1:
         (label, past), (_, given) = stamps.values()
-        apart = abs(np.diff(_seconds(label, np.array([past[0], given[0]])))[0]) > 2 * _JITTER * signals.dt
+        both = _seconds(label, np.concatenate([given, past[:1]]), signals.dt)
+        apart = abs(both[-1] - both[0]) > 2 * _JITTER * signals.dt
         starts = f"The history starts at {label} = {past[0]} and u at {given[0]}"
     elif all(hasattr(table, "iloc") and len(table) and table.index.dtype.kind == "i" for table in (history, u)):
         apart = u.index[0] == history.index[-1] + 1
@@ -54,14 +55,19 @@ def _clock(signals: Signals, table: Any) -> tuple[str, np.ndarray] | None:
     return None
 
 
-def _seconds(label: str, values: np.ndarray) -> np.ndarray:
-    """The times in the unit that the readers would give them."""
-    from flare.data.readers.dates import in_seconds
+def _seconds(label: str, values: np.ndarray, dt: float) -> np.ndarray:
+    """The times in the unit that reading them from a file would give."""
+    from flare.data.readers.clock import read_clock
+    from flare.data.readers.options import Options
     from flare.data.readers.table import Column, Table
 
     if values.dtype.kind in "Mm":
         return (values - values[:1]) / np.timedelta64(1, "s")
-    return in_seconds(Table("", [], np.arange(len(values))), Column(label, values), values)
+    columns = [Column(label, values)]
+    try:
+        return read_clock(Table("The table", columns), columns, Options(), dt).t
+    except FlareError:  # No unit makes these steps fit the model's, which the caller goes on to say.
+        return values
 
 
 def _check_steps(name: str, label: str, t: np.ndarray, dt: float) -> None:
