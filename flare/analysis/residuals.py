@@ -44,15 +44,11 @@ class Residuals:
     def of(cls, model: Model, data: Trajectories, history: int, horizon: int | None = None) -> "Residuals":
         """Free runs after `history` samples or, with a `horizon`, runs that start again from the data that often."""
         forecasts, truths, inputs = [], [], []
-        for _, u, x, _ in sampled(model, data, history, horizon):
-            step = min(horizon or len(x), len(x) - history)
-            rows = np.arange(0, len(x) - history - step + 1, step)[:, None] + np.arange(history + step)
-            runs = model.forecast(x[rows[:, :history]], u[rows])
-            pairs = [comparable(model, run, x[some]) for run, some in zip(runs, rows, strict=True)]
-            forecast, truth = (np.concatenate(part, dtype=float) for part in zip(*pairs, strict=True))
+        for record in sampled(model, data, history, horizon):
+            forecast, truth = restarted(model, record, history, horizon)
             forecasts.append(forecast.reshape(len(truth), -1))
             truths.append(truth.reshape(len(truth), -1))
-            inputs.append(np.asarray(u[history : history + len(truth)], float))
+            inputs.append(np.asarray(record.u[history : history + len(truth)], float))
         scale = model.scaling.scale.numpy(force=True)
         if data.is_video:
             variance = sum(len(one) * one.var(0) for one in truths)
@@ -145,6 +141,20 @@ def sampled(model: Model, data: Trajectories, history: int, horizon: int | None 
     most = max(min(most, _RESTARTS * (horizon or most)), 4 * history, 100)
     usable = data.with_records([record for record in data if len(record.t) > history])
     return excerpts(usable, most)[:_RESTARTS]
+
+
+def restarted(model: Model, record: Record, history: int, horizon: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """A forecast that starts again from the recording every `horizon` samples, if that is set, and its truth.
+
+    Both begin after the first `history` samples, and end with the last whole horizon.
+    """
+    _, u, x, _ = record
+    step = min(horizon or len(x), len(x) - history)
+    rows = np.arange(0, len(x) - history - step + 1, step)[:, None] + np.arange(history + step)
+    runs = model.forecast(x[rows[:, :history]], u[rows])
+    pairs = [comparable(model, run, x[some]) for run, some in zip(runs, rows, strict=True)]
+    forecast, truth = (np.concatenate(part, dtype=float) for part in zip(*pairs, strict=True))
+    return forecast, truth
 
 
 @torch.no_grad()

@@ -71,8 +71,8 @@ def late_response(data: Trajectories, history: int) -> Iterator[Finding]:
         u, y = (lfilter(whitening, 1, one - one.mean())[8:] for one in (u, y))
         found = np.abs(correlate(y, u)[len(u) - 1 :][:lags]) * np.sqrt(len(u))
         found /= np.linalg.norm(u) * np.linalg.norm(y) + 1e-300
-        first = int(np.argmax(found > found.max() / 2))
-        if found.max() > _SIGNIFICANT and first > history:
+        first = int(np.argmax(found > 0.7 * found.max()))
+        if found.max() > _SIGNIFICANT and first > history and found[: history + 1].mean() < found.max() / 4:
             reason = f"The responses answer {name} about {first} samples late, and the history is only {history}."
             yield Finding("history", reason, f"Raise the history: fit again with --history {first + first // 4 + 5}.")
 

@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+from flare.model.storage import load
+from flare.model.symbolic import Equations
+
 ALTERNATIVES = "alternatives"
 
 
@@ -14,3 +17,9 @@ def alternative_sizes(run: Path) -> list[int]:
     """The numbers of terms of the alternatives in a run, in rising order."""
     counts = (path.name.removesuffix("-terms") for path in (run / ALTERNATIVES).glob("*-terms"))
     return sorted(int(count) for count in counts if count.isdecimal())
+
+
+def alternatives(run: Path) -> dict[int, tuple[str, Equations]]:
+    """Each alternative's place within the run, and its equations, by its number of terms."""
+    paths = {terms: alternative_path(run, terms) for terms in alternative_sizes(run)}
+    return {terms: (path.relative_to(run).as_posix(), load(path).equations()) for terms, path in paths.items()}

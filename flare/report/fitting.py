@@ -69,16 +69,19 @@ class FitPlots:
 
     @styled
     def trade_off(self) -> Figure | None:
-        """The training error of the chosen structure as its terms were pruned."""
+        """The error of the best equation of each size."""
         record = last_with(self.evidence, "trade_off")
         if not record.get("trade_off"):
             return None
-        terms, errors = np.array(sorted((row["terms"], row["error"]) for row in record["trade_off"]), float).T
+        terms, errors = np.array([(row["terms"], row["error"]) for row in record["trade_off"]], float).T
+        terms, errors = np.sort(terms), errors[np.argsort(terms)]
         figure, (axes,) = panels()
         axes.plot(terms, errors, "o-", color=style.FORECAST, markersize=3, label="tried")
         if "active_terms" in record:
             axes.axvline(record["active_terms"], color=style.INPUT, linestyle="--", label="kept")
-        axes.set(xlabel="terms", ylabel="training error, %")
+        # Runs from before there were model families have the training errors of one structure here.
+        validated = "family" in record and not record.get("penalised")
+        axes.set(xlabel="terms", ylabel=f"{'validation' if validated else 'training'} error, %")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         logarithmic(axes)
         legend_above(axes)

@@ -13,9 +13,12 @@ from matplotlib.figure import Figure
 from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
+from flare.analysis.metrics import usual_history
+from flare.analysis.residuals import paths, restarted
 from flare.data.signals import Signals
-from flare.data.trajectories import Trajectories
+from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError, FlareWarning, suggest
+from flare.model.angles import unwrap
 from flare.model.model import Model
 from flare.report import style
 from flare.report.style import label, legend_above, panels, styled
@@ -53,22 +56,24 @@ def _portrait(truth: np.ndarray, forecast: np.ndarray, names: tuple[str, str], r
 
 
 class ForecastPlots:
-    """Forecasts from the first `model.window` samples of recordings. Each method gives a matplotlib figure.
+    """Forecasts from the first `history` samples of recordings, as many as the model asks for.
 
-    Of much data it takes up to ten recordings, evenly spaced, and the start of a very long one. The plots of a single
-    recording show the one with the median error.
+    Each method gives a matplotlib figure. Of much data it takes up to ten recordings, evenly spaced, and the start of a
+    very long one. The plots of a single recording show the one with the median error. With a `horizon`, as an unstable
+    system needs, the forecast of the responses starts again from the recording after that many samples.
     """
 
-    def __init__(self, model: Model, data: Trajectories) -> None:
+    def __init__(self, model: Model, data: Trajectories, horizon: int | None = None) -> None:
+        self.history, self.horizon = usual_history(model, data), horizon
         self._model, self._names = model, list(model.signals.response_names)
         if replace(Signals.of(data), dt=model.signals.dt) != model.signals:
             raise FlareError("These recordings do not have the model's channels. Give them its names, in its order.")
-        if not (usable := [index for index, length in enumerate(data.lengths) if length > model.window]):
-            raise FlareError(f"A forecast starts after {model.window} samples, and no recording is longer than that.")
+        if not (usable := [index for index, length in enumerate(data.lengths) if length > self.history]):
+            raise FlareError(f"A forecast starts after {self.history} samples, and no recording is longer than that.")
         budget = max(50, min(_SAMPLES if model.equation.fused else _SLOW_SAMPLES, _VALUES // math.prod(data.shape)))
         count = max(1, min(len(usable), _RECORDS, budget // max(data.lengths)))
         chosen = [usable[index] for index in np.linspace(0, len(usable) - 1, count).astype(int)]
-        self._cases = [self._case(data, index, model.window + budget) for index in chosen]
+        self._cases = [self._case(data, index, self.history + budget) for index in chosen]
         self._typical = sorted(self._cases, key=lambda case: np.nan_to_num(case.errors, nan=1e9).mean())[count // 2]
         self._total, self._cut = len(data), len(self._typical.t) < data.lengths[self._typical.number - 1]
 
@@ -97,25 +102,25 @@ class ForecastPlots:
 
         By default the channels are two large ones that differ, and the one most in error.
         """
-        case, inputs, window = self._typical, self._model.signals.input_names[:_INPUTS], self._model.window
+        case, inputs, history = self._typical, self._model.signals.input_names[:_INPUTS], self.history
         if self._names or channels:
             picked = self._channels(channels)
             rows = [(self._names[at], case.t, case.truth[:, at], case.forecast[:, at]) for at in picked]
         else:
             truth, forecast = self._states
             names = self._model.equation.states[: min(3, self._model.equation.dimension)]
-            rows = [(name, case.t[window - 1 :], truth[:, at], forecast[:, at]) for at, name in enumerate(names)]
+            rows = [(name, case.t[history - 1 :], truth[:, at], forecast[:, at]) for at, name in enumerate(names)]
         begin, end = between or (-np.inf, np.inf)
-        if not (times := case.t[(case.t >= begin) & (case.t <= end)])[window:].size and between:
+        if not (times := case.t[(case.t >= begin) & (case.t <= end)])[history:].size and between:
             raise FlareError(
                 f"There are almost no samples between {begin} and {end}: the recording ends at {case.t[-1]:g}."
             )
         figure, axes = panels(len(rows) + bool(inputs), 0.9 + 1.0 * (len(rows) + bool(inputs)), top=0.42)
-        if self._names and self._model.calibrated:
-            shown = (case.t[window:] >= begin) & (case.t[window:] <= end)
+        if self._names and self._model.calibrated and not self.horizon:
+            shown = (case.t[history:] >= begin) & (case.t[history:] <= end)
             for panel, at in zip(axes, picked, strict=False):
                 lower, upper = (edge[shown, at] for edge in self._band)
-                style.band(panel, case.t[window:][shown], lower, upper, "90 % band")
+                style.band(panel, case.t[history:][shown], lower, upper, "90 % band")
         for panel, (name, t, truth, forecast) in zip(axes, rows, strict=False):
             t, truth, forecast = (values[(t >= begin) & (t <= end)] for values in (t, truth, forecast))
             style.trace(panel, t, truth, color=style.RECORDED, linewidth=4 if len(t) < _LONG else 1.5, label="recorded")
@@ -124,7 +129,7 @@ class ForecastPlots:
             )
             panel.set_title(label(name), loc="right")
             panel.set_ylim(style.view(truth, forecast))
-            self._mark_divergence(panel, [case], case.t[window - 1])
+            self._mark_divergence(panel, [case], case.t[history - 1])
         legend_above(axes[0])
         if inputs:
             pairs = zip(case.u[(case.t >= begin) & (case.t <= end)].T, style.INPUTS, strict=False)
@@ -195,16 +200,17 @@ class ForecastPlots:
         if unknown := {horizontal, vertical} - set(names):
             raise FlareError(f"The model has no state {min(unknown)!r}. {suggest(min(unknown), names)}")
         pair = (vertical, horizontal) if vertical == "time" else (horizontal, vertical)
-        t, columns = self._typical.t[self._model.window - 1 :], [names.index(name) for name in pair]
+        t, columns = self._typical.t[self.history - 1 :], [names.index(name) for name in pair]
         begin, end = self.close_up or (t[0], t[-1])
         shown = (t >= begin) & (t <= end)
         truth, forecast = (np.column_stack([states, t])[shown][:, columns].T for states in (truth, forecast))
-        return _portrait(truth, forecast, pair, "recorded, encoded")
+        across, up = ([*self._state_names, "time"][column] for column in columns)
+        return _portrait(truth, forecast, (across, up), "recorded, encoded")
 
     @styled
     def pod_portrait(self, horizontal: int = 1, vertical: int = 2) -> Figure:
         """The recording and its forecast in two of the recording's own POD modes, which owe nothing to the model."""
-        truth, forecast = (one[self._model.window :] for one in (self._typical.truth, self._typical.forecast))
+        truth, forecast = (one[self.history :] for one in (self._typical.truth, self._typical.forecast))
         if not 1 <= min(horizontal, vertical) <= max(horizontal, vertical) <= min(truth.shape):
             raise FlareError(f"This recording has the POD modes 1 to {min(truth.shape)}.")
         mean = truth.mean(0)
@@ -217,10 +223,10 @@ class ForecastPlots:
     @styled
     def frames(self) -> Figure:
         """For video: recorded frames, their forecasts, and the size of the error on the same scale."""
-        case, shape, window = self._typical, self._model.signals.shape, self._model.window
+        case, shape, history = self._typical, self._model.signals.shape, self.history
         if not self._model.signals.is_video:
             raise FlareError("This model forecasts sensors, not frames. Use traces().")
-        times = np.unique(window + (np.array(_FRAMES) * (len(case.errors) - 1)).astype(int))
+        times = np.unique(history + (np.array(_FRAMES) * (len(case.errors) - 1)).astype(int))
         truth, forecast = (one[times].reshape(-1, *shape) for one in (case.truth, case.forecast))
         tall = min(max(shape[0] / shape[1], 0.5), 2)
         figure = Figure(figsize=(style.WIDTH, 0.3 + 2.6 * tall))
@@ -235,33 +241,42 @@ class ForecastPlots:
         return figure
 
     def _case(self, data: Trajectories, index: int, samples: int) -> _Case:
-        (t, u, x), window = (np.asarray(values[:samples], float) for values in data[index][:3]), self._model.window
+        (t, u, x), history = (np.asarray(values[:samples], float) for values in data[index][:3]), self.history
+        x = unwrap(x, self._model.scaling.periods.numpy(force=True))
         with warnings.catch_warnings(action="ignore", category=FlareWarning):
-            forecast = np.concatenate([x[:window], self._model.forecast(x[:window], u)]).reshape(len(t), -1)
-        truth = x.reshape(len(t), -1)
-        spread = (truth[window:] - truth[window]).var(0)
+            forecast = np.concatenate([x[:history], restarted(self._model, Record(t, u, x), history, self.horizon)[0]])
+        t, u, truth, forecast = (one[: len(forecast)] for one in (t, u, x, forecast))
+        truth, forecast = truth.reshape(len(t), -1), forecast.reshape(len(t), -1)
+        spread = (truth[history:] - truth[history]).var(0)
         with np.errstate(all="ignore"):
-            errors = 100 * np.sqrt(((forecast - truth)[window:] ** 2).sum(1) / (spread.sum() or np.nan))
+            errors = 100 * np.sqrt(((forecast - truth)[history:] ** 2).sum(1) / (spread.sum() or np.nan))
         return _Case(index + 1, t, u, truth, forecast, spread, errors)
 
     @cached_property
     def _states(self) -> tuple[np.ndarray, np.ndarray]:
         """The encoded states of the typical recording, and those that the equation gives from the first."""
         case, model = self._typical, self._model
-        encoded = model.encode(case.truth.reshape(-1, *model.signals.shape), case.u, rates=True)
-        start, u = (model.state_scale.new_tensor(one[None]) for one in (encoded[0], case.u))
-        states, alive = model.rollout(start, u)
-        return encoded, np.where(alive[0, :, None].numpy(force=True), states[0].numpy(force=True), np.nan)
+        record = Record(case.t, case.u, case.truth.reshape(-1, *model.signals.shape))
+        encoded = model.encode(record.x, record.u, rates=True)[self.history - model.window :]
+        return encoded, paths(model, record, self.history)
+
+    @cached_property
+    def _state_names(self) -> list[str]:
+        equations = self._model.equations()
+        meanings = map(equations.meaning, equations.variables[: len(self._model.equation.states)])
+        return [label(name, 30) + "'" * derivative for name, derivative in meanings]
 
     @cached_property
     def _band(self) -> tuple[np.ndarray, np.ndarray]:
+        case = self._typical
         with warnings.catch_warnings(action="ignore", category=FlareWarning):
-            _, lower, upper = self._model.forecast_interval(self._typical.truth[: self._model.window], self._typical.u)
+            mean, *edges = self._model.forecast_interval(case.truth[: self.history], case.u)
+        lower, upper = (edge - mean + case.forecast[self.history :] for edge in edges)  # which has no wrapped angles
         return lower, upper
 
     def _squares(self, case: _Case) -> np.ndarray:
         """The mean square error of each channel, up to where the forecast diverges."""
-        differences = (case.forecast - case.truth)[self._model.window :]
+        differences = (case.forecast - case.truth)[self.history :]
         finite = differences[np.isfinite(differences).all(1)]
         return (finite**2).mean(0) if len(finite) else np.full(differences.shape[1], np.nan)
 
@@ -279,5 +294,5 @@ class ForecastPlots:
     def _mark_divergence(self, axes: Axes, cases: list[_Case], origin: float) -> None:
         ends = [lost.argmax() for case in cases if (lost := np.isnan(case.forecast[:, 0])).any()]
         if ends:
-            time = origin + (min(ends) - self._model.window + 1) * self._model.signals.dt
+            time = origin + (min(ends) - self.history + 1) * self._model.signals.dt
             axes.axvline(time, color=style.ALERT, linestyle=":", label="diverges")

@@ -3,30 +3,37 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from flare.analysis.verdict import linearized
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareWarning
 from flare.files import write_text
 from flare.model.equilibria import equilibria, resting_input
 from flare.model.model import Model
 from flare.report import fitting
+from flare.report.alternatives import alternatives
 from flare.report.forecasts import ForecastPlots
+from flare.report.functions import FunctionPlots
 from flare.report.mathml import typeset
+from flare.report.responses import ResponsePlots
 from flare.report.style import data_url
 
 # In the order of the page. Each is `templates/NAME.html`, and is left out if it renders nothing.
 SECTIONS = {
     "verdict": "Verdict",
     "equation": "Equation",
+    "functions": "Fitted functions",
     "forecasts": "Forecasts",
     "errors": "Errors",
     "portraits": "Phase portraits",
-    "equilibria": "Equilibria",
+    "equilibria": "Equilibria and modes",
+    "responses": "Step and frequency responses",
     "dimension": "Dimension",
     "terms": "Terms",
     "training": "Training",
@@ -53,10 +60,12 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
     )
     environment.filters |= {"url": data_url, "number": _number, "split": lambda name: _SPLITS.get(name, name)}
     forecasts: dict[str, ForecastPlots] = {}
+    verdict = metrics.get("verdict")  # which earlier runs lack
     context = {
         "model": model,
         "splits": splits,
         "metrics": metrics,
+        "verdict": verdict,
         "fit": fit,
         "forecasts": forecasts,
         "phases": fitting.phases(fit.evidence),
@@ -64,6 +73,10 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
         "estimates": fitting.estimates(fit.evidence),
         "estimators": fitting.ESTIMATORS,
         "structure": fitting.last_with(fit.evidence, "candidates"),
+        "alternatives": lambda: alternatives(run),
+        "functions": lambda: FunctionPlots(model, splits.get("train") or splits["val"]),
+        "linearized": cache(lambda: linearized(model)),
+        "response_plots": ResponsePlots,
         "typeset": typeset,
         "equilibria": equilibria,
         "resting_input": resting_input,
@@ -78,8 +91,9 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
             faults.append(f"The report lacks {what}: {type(error).__name__}: {error}")
             warnings.warn(faults[-1], FlareWarning, stacklevel=3)
 
+    horizon = verdict and verdict["horizon"]
     for name in names:
-        if plots := attempt(f"the forecasts of the {name} data", ForecastPlots, model, splits[name]):
+        if plots := attempt(f"the forecasts of the {name} data", ForecastPlots, model, splits[name], horizon):
             forecasts[name] = plots
     sections = [
         (name, title, body)

@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 import torch
 from lxml import html
+from scipy import signal
 
 import flare
+from flare.analysis.findings import Finding
 from flare.analysis.metrics import score
+from flare.analysis.verdict import judge
 from flare.cli.main import main
 from flare.data.signals import Signals
 from flare.dimension.choice import Automatic
@@ -20,12 +23,13 @@ from flare.dynamics.library import Polynomial
 from flare.errors import FlareError, FlareWarning
 from flare.model.scaling import Scaling
 from flare.networks.kernel import KernelDecoder, KernelEncoder
-from flare.report import FitPlots, ForecastPlots, write_report
+from flare.report import FitPlots, ForecastPlots, FunctionPlots, ResponsePlots, write_report
 from flare.report.mathml import typeset
-from flare.report.page import SECTIONS
 
 pytestmark = pytest.mark.filterwarnings("error::flare.errors.FlareWarning")
 INPUTS, RESPONSES = ["<b>&", r"_$\bad{$"], ["<b>&x", "$a_$ \x01", "</math><script>document.title=1</script>温度"]
+
+BASIC = ["verdict", "equation", "forecasts", "errors", "portraits", "equilibria", "responses"]
 
 
 def make(shape=(3,), inputs=2, dimension=2, order=2, lengths=(80, 50, 3, 65), names=(None, None), extra=()):
@@ -75,6 +79,9 @@ def report(run, model, data, evidence=None):
         scores = score(model, long, model.window)
     rivals = {"linear": {"centred_nrmse_100": 12.5}, "hold": {"centred_nrmse_100": 5000.0}}
     metrics = {"val": scores, "test": scores, "references": {"history": 4, "flare": scores, **rivals}}
+    if evidence:
+        findings = [Finding("odd", "The sensor <b>& sticks.", "Tap it.")]
+        metrics["verdict"] = judge(model, {"train": data, "val": data}, findings=findings).json()
     (run / "metrics.json").write_text(json.dumps(metrics))
     (run / "evidence.json").write_text(json.dumps(evidence or {"warnings": []}))
     path = write_report(model, dict.fromkeys(("train", "val", "test"), data), run)
@@ -93,15 +100,19 @@ def plotted_words(page):
 @pytest.fixture(scope="module")
 def full(tmp_path_factory):
     run = tmp_path_factory.mktemp("run")
+    make(dimension=1, inputs=1, order=1)[0].save(run / "alternatives/2-terms")
     return run, report(run, *make(names=(INPUTS, RESPONSES)), full_evidence())
 
 
 def test_the_page_leads_with_the_verdict_and_has_every_section(full):
     run, page = full
-    assert page.xpath("//section/@id") == list(SECTIONS)
+    assert page.xpath("//section/@id") == [*BASIC, "dimension", "terms", "training"]
     error = json.loads((run / "metrics.json").read_text())["test"]["centred_nrmse_100"]
     assert f"centred error of {error:.3g} %" in words(page, "verdict")
-    assert "no better than a linear model." in words(page, "verdict")
+    assert words(page, "verdict").startswith("Verdict Failed The equation, with 8 terms,")
+    assert "odd: The sensor <b>& sticks. Next: Tap it." in words(page, "verdict")
+    assert "the equation is no finding" in words(page, "equation")
+    assert "2 terms: alternatives/2-terms" in words(page, "terms")
     assert "The input <b>& is constant." in words(page, "verdict")
     assert f"6.25i 1 0.1 {1 / (0.1 * math.tau):.3g}" in words(page, "equilibria")
     assert "given up" in words(page, "terms")
@@ -110,7 +121,7 @@ def test_the_page_leads_with_the_verdict_and_has_every_section(full):
 def test_names_stay_text(full):
     _, page = full
     assert not page.xpath("//b | //i | //script")
-    assert set(page.xpath("//mtext[not(@class)]/text()")) == set(INPUTS)
+    assert set(page.xpath("//mtext[not(@class)]/text()")) == {*INPUTS, *RESPONSES}
     assert {*INPUTS, "<b>&x", "$a_$", RESPONSES[2]} <= plotted_words(page)
 
 
@@ -124,11 +135,12 @@ def test_chromium_shows_it_offline_at_desktop_and_phone_width(full):
         page.on("request", lambda request: seen.append(request.url))
         page.on("console", lambda message: seen.append(message.text))
         page.goto(address)
+        page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             sizes = page.evaluate("[...document.images].map(image => [image.naturalWidth, image.width])")
-            assert len(sizes) == 9
+            assert len(sizes) == 13
             assert all(natural > 0 and shown > 300 for natural, shown in sizes)
         letter, subscript = (page.locator(f"msub > {tag}").last.bounding_box() for tag in ("mi", "mn"))
         assert subscript["y"] + subscript["height"] > letter["y"] + letter["height"] + 1
@@ -151,8 +163,9 @@ def test_chromium_shows_it_offline_at_desktop_and_phone_width(full):
 def test_other_models_without_evidence(options, tmp_path):
     model, data = make(**options)
     page = report(tmp_path, model, data)
-    assert page.xpath("//section/@id") == list(SECTIONS)[:6]
-    assert len(page.xpath("//*[@class='equations']/div/math")) == model.equation.active_terms
+    assert page.xpath("//section/@id") == BASIC[: None if options["inputs"] else -1]
+    rows = page.xpath("//*[@class='equations']/div")[: model.equation.dimension]
+    assert sum(len(row.findall("math")) for row in rows) == model.equation.active_terms
     assert ("RMS error in brightness" in plotted_words(page)) == data.is_video
     assert ("POD mode 4" in plotted_words(page)) == data.is_video
 
@@ -170,7 +183,7 @@ def test_a_diverged_forecast_is_shown_as_such(growth, tmp_path):
 def test_a_failing_section_costs_only_itself(tmp_path):
     with pytest.warns(FlareWarning, match="lacks its section 'Terms'"):
         page = report(tmp_path, *make(), {"warnings": [], "structure": {"seconds": 1, "candidates": []}})
-    assert page.xpath("//section/@id") == [*list(SECTIONS)[:6], "training"]
+    assert page.xpath("//section/@id") == [*BASIC, "training"]
     assert "lacks its section" in page.text_content()
 
 
@@ -230,7 +243,7 @@ def test_mistakes_name_their_cause(tmp_path):
 
 def test_terms_are_typeset_as_they_read():
     model, _ = make(dimension=1, inputs=1, extra=["abs(dz1)*u1", "(z1 - 2)**2", "1e-5*sin(z1)", "-exp(-z1)"])
-    ((left, summands),) = typeset(model.equations())
+    left, summands = typeset(model.equations())[0]
     texts = ["".join(ElementTree.fromstring(f"<m>{one}</m>").itertext()) for one in (left, *summands)]
     plain = str.maketrans("\N{MINUS SIGN}\N{MULTIPLICATION SIGN}", "-x")
     assert [text.translate(plain) for text in texts] == [
@@ -249,9 +262,48 @@ def test_a_fit_keeps_its_model_when_the_report_fails(tmp_path, monkeypatch, caps
     arguments = ["discover", tmp_path / "data.npz", "--model.phases", phases, "--model.dimension", "2", "--out"]
     main([*arguments, tmp_path / "whole"])
     page = html.fromstring((tmp_path / "whole" / "report.html").read_text(encoding="utf-8"))
-    assert page.xpath("//section/@id") == [*list(SECTIONS)[:6], "training"]
+    assert page.xpath("//section/@id") == [*BASIC, "training"]
     monkeypatch.setattr("flare.training.results.write_report", broken)
     main([*arguments, tmp_path / "broken"])
     assert flare.load(tmp_path / "broken").equation.dimension == 2
     assert (tmp_path / "broken" / "metrics.json").is_file()
     assert "no ink" in capsys.readouterr().err
+
+
+def test_the_whole_term_language_is_typeset(rich_model):
+    lines = typeset(rich_model.equations())
+    texts = ["".join(ElementTree.fromstring(f"<m>{left}={''.join(right)}</m>").itertext()) for left, right in lines]
+    first, second, output = (text.replace("\N{MINUS SIGN}", "-") for text in texts)
+    assert first.startswith("level (m)\N{PRIME}=-level (m)+0.5valve(t-0.1)+0.8f1(")
+    assert "pump(t-0.37)" in first
+    assert "1.5min(level (m),0.6)" in second
+    assert output.startswith("flow=")
+    assert "<mfrac>" in lines[0][1][-1]
+    assert "<msqrt>" in lines[1][1][-1]
+
+
+def test_step_and_frequency_responses_agree_with_scipy(known_model):
+    model = known_model([{"z1": -25.0, "dz1": -2.0, "u1": 50.0}], order=2, delays=[0.3])
+    system, plots = signal.lti([50], [1, 2, 25]), ResponsePlots(model)
+    t, y = plots.step("u1").axes[0].lines[0].get_data()
+    assert not y[t <= 0.3].any()
+    np.testing.assert_allclose(y[2:], system.step(T=t[2:] - 0.3)[1], atol=1e-5)
+    (frequencies, gain), (_, phase) = (axes.lines[0].get_data() for axes in plots.bode("u1").axes)
+    _, true_gain, true_phase = system.bode(math.tau * frequencies)
+    np.testing.assert_allclose(gain, true_gain, atol=1e-4)
+    np.testing.assert_allclose(phase, true_phase - 360 * 0.3 * frequencies, atol=1e-3)
+    with pytest.raises(FlareError, match="no input 'u2'"):
+        plots.step("u2")
+
+
+def test_a_fitted_function_is_drawn_over_its_data(expression_model):
+    spline = {"f1": (-1, 1, [-1.8, -1.0, 0.1, 1.0, 2.2])}
+    model = expression_model([{"u1": 1.0}], ["y"], outputs=["2*f1(3*z1)"], output_functions=spline)
+    t, function = 0.05 * np.arange(100), model.equations().functions["f1"]
+    z = 0.1 * (t - t[2])
+    x = np.where(t > t[2], 2 * (function(3 * z) + 0.25), 0)
+    axes = FunctionPlots(model, flare.Trajectories(t, np.full(100, 0.1), x)).function("f1").axes[0]
+    (arguments, implied), (grid, curve) = (line.get_data() for line in axes.lines)
+    np.testing.assert_allclose(np.sort(arguments), 3 * z[2:], atol=1e-6)
+    np.testing.assert_allclose((implied - function(arguments))[arguments > 1e-3], 0.25, atol=1e-5)
+    np.testing.assert_allclose(curve, function(grid))
