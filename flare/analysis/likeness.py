@@ -7,6 +7,7 @@ import numpy as np
 from flare.analysis.residuals import sampled
 from flare.data.trajectories import Trajectories
 from flare.model.model import Model
+from flare.model.symbolic import Equations
 
 _CHANNELS_NAMED = 2
 
@@ -24,7 +25,10 @@ def likeness(model: Model, data: Trajectories) -> dict[str, list[dict[str, Any]]
     z = np.concatenate([model.encode(x, u) for _, u, x, _ in records])
     x = np.concatenate([record.x[model.window - 1 :] for record in records], dtype=float)
     z, x = ((one - one.mean(0)) / np.where(np.ptp(one, axis=0) > 0, one.std(0), np.inf) for one in (z, x))
-    correlations, symbols = np.nan_to_num(z.T @ x / len(z)), model.equations().states
+    correlations, symbols = (
+        np.nan_to_num(z.T @ x / len(z)),
+        Equations.of(model.equation, model.signals.input_names).states,
+    )
     return {
         symbols[index]: [
             {"name": names[at], "correlation": round(float(correlations[index, at]), 3)}

@@ -122,8 +122,8 @@ def centred_by_channel(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.nda
 
 
 def usual_history(model: Model, *sets: Trajectories) -> int:
-    """The history that scores and plots start from: what the model asks for, or its window if a set is too short."""
-    return model.history if all(max(data.lengths) > model.history for data in sets) else model.window
+    """The history that scores and plots start from: what the model asks for, as far as every set has room for it."""
+    return model.history_for(min(max(data.lengths) for data in sets))
 
 
 def longer_than(data: Trajectories, history: int) -> Trajectories | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from flare.analysis import verdict_data, verdict_dynamics
 from flare.analysis.findings import GRADES, Finding, listing
-from flare.analysis.metrics import score_pairs
+from flare.analysis.metrics import score_pairs, usual_history
 from flare.analysis.residuals import Residuals, coordinate_error
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, FlareWarning
@@ -92,7 +92,7 @@ def judge(
             one that this earns.
         longest_history: The most samples of history that the fit was allowed.
     """
-    train, val, history = splits["train"], splits["val"], history or model.history
+    train, val, history = splits["train"], splits["val"], history or usual_history(model, splits["val"])
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
         final = Residuals.of(model, val, history, horizon)
         earlier = Residuals.of(before_refit, val, history, horizon) if before_refit else final

@@ -20,6 +20,7 @@ from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError, FlareWarning, suggest
 from flare.model.angles import unwrap
 from flare.model.model import Model
+from flare.model.symbolic import Equations
 from flare.report import style
 from flare.report.style import label, legend_above, panels, styled
 
@@ -262,7 +263,7 @@ class ForecastPlots:
 
     @cached_property
     def _state_names(self) -> list[str]:
-        equations = self._model.equations()
+        equations = Equations.of(self._model.equation, self._model.signals.input_names)
         meanings = map(equations.meaning, equations.variables[: len(self._model.equation.states)])
         return [label(name, 30) + "'" * derivative for name, derivative in meanings]
 

@@ -74,6 +74,7 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
         "estimators": fitting.ESTIMATORS,
         "structure": fitting.last_with(fit.evidence, "candidates"),
         "alternatives": lambda: alternatives(run),
+        "written": cache(model.equations),
         "functions": lambda: FunctionPlots(model, splits.get("train") or splits["val"]),
         "linearized": cache(lambda: linearized(model)),
         "response_plots": ResponsePlots,
