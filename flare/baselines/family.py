@@ -20,6 +20,8 @@ from flare.identify.validation import centred_errors, stretches, validation_erro
 
 # The numbers of states that the reference is reduced to, by round. More are tried until one is as accurate as it.
 _LADDER = ((4, 8), (16, 32), (64, 128))
+# What the reduction may lose, as a share of the reference's own error. The two add as squares.
+_NEGLIGIBLE = 0.15
 
 
 class ArxReference(ModelFamily):
@@ -36,7 +38,8 @@ class ArxReference(ModelFamily):
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         ranking, own = Ranking(problem, finished), [trial for trial in finished if trial.family == self.name]
         target = min((trial.notes["arx"] for trial in own if trial.notes), default=np.inf)
-        if ranking.settled or len(own) >= 2 * len(_LADDER) or (own and ranking.least_error <= target):
+        exact = any(trial.training_error < _NEGLIGIBLE * target for trial in own)
+        if ranking.settled or exact or len(own) >= 2 * len(_LADDER) or (own and ranking.least_error <= target):
             return []
         orders = _LADDER[len(own) // 2]
         return [

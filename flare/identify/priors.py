@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -14,6 +15,7 @@ Terms = Sequence[str] | dict[str, list[str]]
 _VARIABLE = re.compile(r"\b(d?z|u)([1-9]\d*)\b")
 
 
+@lru_cache(maxsize=4096)
 def canonical(term: str) -> object:
     """A value that is equal for two spellings of one term."""
     variables = {name: sympy.Symbol(name) for name in ("z1", "dz1", "u1", *map("".join, _VARIABLE.findall(term)))}
@@ -63,8 +65,8 @@ class Priors:
 
     def additions(self, terms: Sequence[str], optional: bool = True) -> list[str]:
         """The required terms and, if `optional`, the extra ones, as far as they are not among `terms`."""
-        known = {_spelling(term) for term in terms}
         wanted = {canonical(term): term for term in [term for _, term in self.required] + self.extra * optional}
+        known = {_spelling(term) for term in terms} if wanted else set()
         return [term for key, term in wanted.items() if key not in known]
 
     def masks(self, equation: Equation) -> tuple[np.ndarray, np.ndarray]:

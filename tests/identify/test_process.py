@@ -36,7 +36,7 @@ def test_the_innovations_have_the_variance_that_the_riccati_equation_gives():
     transition = signal.cont2discrete((rates, np.eye(2), np.eye(2), np.eye(2)), 1)[0]
     process = 2 * corner * size**2 * kicks[:-1].T @ kicks[:-1] / len(times)
     steady = solve_discrete_are(transition.T, np.eye(2, 1), process, sensor**2)[0, 0] + sensor**2
-    filtered = kalman(plant, np.zeros((1, 20_000, 1)), np.zeros((1, 20_000, 1)))
+    filtered = kalman(plant, np.zeros((1, 20_000, 1)), np.zeros((1, 19_999, 4, 1)))
     assert np.exp(filtered.log_variance) == pytest.approx(steady, rel=1e-3)
 
 

@@ -20,14 +20,14 @@ from flare.identify.problem import IdentificationProblem
 from flare.identify.regression import independent, least_squares
 from flare.identify.segments import Segments, rows
 from flare.identify.selection import Ranking
-from flare.identify.solvers.kalman import Plant, PredictionError, Solution, kalman
+from flare.identify.solvers.kalman import Plant, PredictionError, Solution, forcing, kalman
 from flare.identify.trials import Fit, Spec, Trial
 from flare.identify.validation import is_white
 from flare.model.model import Model
 from flare.networks.expression import ExpressionDecoder
 
-# The likelihood is differentiated numerically, which limits the states, the inputs and the samples.
-_MOST_STATES, _MOST_INPUTS, _SAMPLES = 4, 6, 6000
+# The likelihood is differentiated numerically, which limits the states, the inputs and the measured values.
+_MOST_STATES, _MOST_INPUTS, _VALUES = 4, 6, 6000
 # Dead times are looked for up to this share of a recording, and this many samples.
 _LONGEST_DELAY = (0.25, 400)
 # A fraction of a sample is left to the likelihood, which needs a start above zero.
@@ -83,8 +83,9 @@ class _Data:
     """
 
     def __init__(self, problem: IdentificationProblem) -> None:
-        length = Segments.cut(problem.train, _SAMPLES // 2, 1).length
-        segments = Segments.cut(problem.train, length, _SAMPLES // length)
+        samples = _VALUES // problem.channels
+        length = Segments.cut(problem.train, min(samples, _VALUES // 2), 1).length
+        segments = Segments.cut(problem.train, length, samples // length)
         both = np.concatenate([problem.responses(segments.y), segments.u], axis=2)
         self.spread = np.where(np.ptp(both, (0, 1)) > 0, both.std((0, 1)), 1.0)
         self.y, self.u = np.split(both / self.spread, [problem.channels], axis=2)
@@ -153,7 +154,7 @@ def _simpler(problem: IdentificationProblem, likelihood: PredictionError, soluti
 
 
 def _fit_of(problem: IdentificationProblem, data: _Data, plant: Plant, skip: int) -> Fit:
-    innovations, log_variance, states = kalman(plant, data.y, data.u, skip)
+    innovations, log_variance, states = kalman(plant, data.y, forcing(plant, data.u), skip)
     model, disturbed, white = _model(problem, data, plant, states), len(plant.noise) > 1, is_white(innovations)
     closed_loop, findings = disturbed and white and _reacts(plant, innovations, data.u[:, -innovations.shape[1] :]), []
     if closed_loop:
@@ -221,7 +222,8 @@ def _model(problem: IdentificationProblem, data: _Data, plant: Plant, states: np
     y, u = np.split(np.eye(count + 1, count, -1).reshape(count + 1, window, -1), [p], axis=2)
     both = np.concatenate([problem.responses(y), u * scaling.input_scale.numpy() + scaling.input_mean.numpy()], axis=2)
     skip = max(0, min(math.ceil(plant.delays.max()), window - 2 * n - 2))
-    last = kalman(plant, *np.split(both / data.spread, [p], axis=2), skip).states[:, -1]
+    y, u = np.split(both / data.spread, [p], axis=2)
+    last = kalman(plant, y, forcing(plant, u), skip).states[:, -1]
     last = torch.from_numpy(units * last) / model.state_scale
     taps = model.encoder.get_buffer("filter").zero_().view(window, -1, n)
     taps[:, p:] = (last[1:] - last[0]).view(window, -1, n)

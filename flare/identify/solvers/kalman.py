@@ -66,8 +66,13 @@ class Filtered(NamedTuple):
     states: np.ndarray
 
 
-def kalman(plant: Plant, y: np.ndarray, u: np.ndarray, skip: int = 0) -> Filtered:
-    """Filter `y` (segments, length, channels) from sample `skip` on. Earlier inputs only feed the dead times."""
+def forcing(plant: Plant, u: np.ndarray) -> np.ndarray:
+    """The inputs (segments, length, inputs) after the plant's dead times, as cubics."""
+    return input_pieces(delayed(u, plant.delays.tolist(), plant.interpolation), plant.interpolation)
+
+
+def kalman(plant: Plant, y: np.ndarray, pieces: np.ndarray, skip: int = 0) -> Filtered:
+    """Filter `y` (segments, length, channels) under the `forcing` in `pieces`, from sample `skip` on."""
     p, n, m = y.shape[2], plant.states, len(plant.delays)
     size = n + p * (len(plant.noise) > 1)
     # The input's cubic in each interval is a chain of integrators, so one exponential discretises everything.
@@ -83,7 +88,7 @@ def kalman(plant: Plant, y: np.ndarray, u: np.ndarray, skip: int = 0) -> Filtere
         van_loan = expm(np.block([[-own, strength], [np.zeros_like(own), own.T]]))
         process = van_loan[size:, size:].T @ van_loan[:size, size:]
     step = expm(rates)[:size]
-    pieces = input_pieces(delayed(u, plant.delays.tolist(), plant.interpolation), plant.interpolation)[:, skip:]
+    pieces = pieces[:, skip:]
     drive = step[:, size] + pieces.reshape(*pieces.shape[:2], -1) @ step[:, size + 1 :].T
     y = np.ascontiguousarray(y[:, skip:])
     innovations, logs, states = np.empty(y.shape), np.empty(y.shape[1:]), np.zeros((*y.shape[:2], size))
@@ -96,20 +101,41 @@ def kalman(plant: Plant, y: np.ndarray, u: np.ndarray, skip: int = 0) -> Filtere
 
 
 @njit(cache=True)
+def _multiply(left, right, out):  # type: ignore[no-untyped-def]
+    """`out = left @ right`, without the overhead of BLAS on tiny matrices."""
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = 0.0
+            for k in range(len(out)):
+                out[i, j] += left[i, k] * right[k, j]
+
+
+@njit(cache=True)
 def _filter(transition, drive, process, sensor, prior, y, innovations, logs, states):  # type: ignore[no-untyped-def]
     """One channel at a time. All segments share the covariance, and it is left alone once it has converged."""
     segments, length, channels = y.shape
     size, covariance, steady = len(prior), np.diag(prior), False
-    gains, variances = np.zeros((channels, size)), np.ones(channels)
+    gains, variances, half = np.zeros((channels, size)), np.ones(channels), np.zeros((size, size))
     for k in range(length):
+        if k and not steady:
+            _multiply(transition, covariance, half)
+            _multiply(half, transition.T, covariance)
+            covariance += process
         if not steady:
-            covariance = transition @ covariance @ transition.T + process if k else covariance
             steady = k > size
             for j in range(channels):
                 variance = abs(covariance[j, j]) + sensor[j]
                 steady = steady and abs(variance / variances[j] - 1) < 1e-11
-                variances[j], gains[j] = variance, covariance[:, j] / variance
-                covariance = covariance - variance * np.outer(gains[j], gains[j])
+                variances[j], logs[k, j] = variance, math.log(variance)
+                for i in range(size):
+                    gains[j, i] = covariance[i, j] / variance
+                for i in range(size):
+                    for other in range(size):
+                        # Without a disturbance the covariance decays for ever, and denormal numbers are slow.
+                        rest = covariance[i, other] - variance * gains[j, i] * gains[j, other]
+                        covariance[i, other] = rest if abs(rest) > 1e-100 else 0.0
+        else:
+            logs[k] = logs[k - 1]
         for s in range(segments):
             for i in range(size if k else 0):
                 total = drive[s, k - 1, i]
@@ -121,8 +147,6 @@ def _filter(transition, drive, process, sensor, prior, y, innovations, logs, sta
                 innovations[s, k, j] = miss / math.sqrt(variances[j])
                 for i in range(size):
                     states[s, k, i] += gains[j, i] * miss
-        for j in range(channels):
-            logs[k, j] = math.log(variances[j])
 
 
 class Solution(NamedTuple):
@@ -145,6 +169,7 @@ class PredictionError:
 
     def __init__(self, y: np.ndarray, u: np.ndarray, skip: int) -> None:
         self.y, self.u, self.skip = y, u, skip
+        self._forcing: tuple[tuple, np.ndarray] = (), u
 
     def solve(self, plant: Plant, iterations: int = 40) -> Solution:
         def move(point: Solution, step: np.ndarray) -> Solution:
@@ -164,6 +189,8 @@ class PredictionError:
         return Normal(hessian + np.diag(scale - hessian.diagonal()), -jacobian @ point.residuals, scale)
 
     def _point(self, plant: Plant) -> Solution:
-        innovations, log_variance, _ = kalman(plant, self.y, self.u, self.skip)
+        if self._forcing[0] != (key := (plant.interpolation, *plant.delays)):
+            self._forcing = key, forcing(plant, self.u)
+        innovations, log_variance, _ = kalman(plant, self.y, self._forcing[1], self.skip)
         residuals = innovations.ravel() * np.exp(log_variance / 2)
         return Solution(plant, residuals, float(np.nan_to_num(np.mean(residuals**2), nan=np.inf)))

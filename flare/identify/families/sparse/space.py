@@ -98,7 +98,8 @@ class Screening:
 
     def _richer(self, dimension: int, before: Ranking) -> Stages:
         """The other libraries at one dimension, two at a time. `before` holds the lower dimensions."""
-        specs = [spec for spec in self._specs(dimension) if spec not in self._plainest(dimension)]
+        plainest = self._plainest(dimension)
+        specs = [spec for spec in self._specs(dimension) if spec not in plainest]
         # A leader that was short of coordinates says nothing about the library.
         if before.least_error < _GIST and not (leader := before.ranked[0]).notes.get("at_floor"):
             specs = [spec for spec in specs if spec.settings["library"] == leader.spec.settings["library"]]
