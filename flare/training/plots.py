@@ -2,18 +2,15 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from flare.errors import FlareWarning
-
-if TYPE_CHECKING:
-    from flare.training.module import FlareModule
+from flare.training.state import FitState
 
 
-def plots(module: "FlareModule") -> Iterator[tuple[str, Figure]]:
+def plots(module: FitState) -> Iterator[tuple[str, Figure]]:
     """A validation recording with its forecast, in the channels that move most and in the coordinates."""
     model, val = module.model, module.splits["val"]
     t, u, x = (values[: model.window + 500] for values in val[int(np.argmax(val.lengths))][:3])

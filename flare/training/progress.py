@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from flare.training.phase import Observer
 
 if TYPE_CHECKING:
-    from flare.training.module import FlareModule
+    from flare.training.state import FitState
 
 _QUIET = 30.0  # seconds between two lines of progress in a log file
 
@@ -42,7 +42,7 @@ class PhaseProgress(ProgressBar, Observer):
             self._spoke = time.monotonic()
             self.print(f"{task.description:<10} {text}")
 
-    def on_phase_start(self, module: "FlareModule") -> None:
+    def on_phase_start(self, module: "FitState") -> None:
         name, text = (TextColumn(form, markup=False) for form in ("{task.description:<10}", "{task.fields[text]}"))
         self._bar = Progress(
             *(name, BarColumn(20), TimeElapsedColumn(), text),
@@ -56,7 +56,7 @@ class PhaseProgress(ProgressBar, Observer):
         self._bar.start()
         self._spoke = time.monotonic()
 
-    def on_progress(self, module: "FlareModule") -> None:
+    def on_progress(self, module: "FitState") -> None:
         if module.phase and module.position.epoch:
             if self._bar is None:  # The fit was resumed within this phase.
                 self.on_phase_start(module)
@@ -65,7 +65,7 @@ class PhaseProgress(ProgressBar, Observer):
             text = f"epoch {done} of {module.phase.epochs}, loss {sum(row['losses'].values()):.3g}{error}"
             self.status(text, completed=done, total=module.phase.epochs)
 
-    def on_phase_end(self, module: "FlareModule", key: str) -> None:
+    def on_phase_end(self, module: "FitState", key: str) -> None:
         self._stop()
         record = module.evidence[key]
         facts = [f"{record['seconds']:.1f} s"]

@@ -3,7 +3,7 @@
 import os
 import uuid
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
@@ -11,9 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from flare.files import write_text
 from flare.training.phase import Observer
-
-if TYPE_CHECKING:
-    from flare.training.module import FlareModule
+from flare.training.state import FitState
 
 _RESULTS = ("model.safetensors", "config.yaml", "equations.txt", "metrics.json", "report.html", "evidence.json")
 
@@ -40,11 +38,11 @@ class Tracker(Observer):
         for logger in trainer.loggers:
             logger.log_hyperparams(self.config)
 
-    def on_progress(self, module: "FlareModule") -> None:
+    def on_progress(self, module: FitState) -> None:
         if module.position.epoch:
             self._log_epoch(module, module.key)
 
-    def on_phase_end(self, module: "FlareModule", key: str) -> None:
+    def on_phase_end(self, module: FitState, key: str) -> None:
         record = module.evidence[key]
         if record.get("epochs"):
             self._log_epoch(module, key)
@@ -53,7 +51,7 @@ class Tracker(Observer):
         facts |= {"best_validation": record.get("validation")} | {name: one["value"] for name, one in estimates.items()}
         self._log(module, {key: facts, "active_terms": record.get("active_terms")})
 
-    def finish(self, module: "FlareModule", run: Path, metrics: dict[str, Any]) -> None:
+    def finish(self, module: FitState, run: Path, metrics: dict[str, Any]) -> None:
         """Log the final scores and, to W&B, the equation, the plots and the model."""
         self._log(module, {"final": {name: value for name, value in metrics.items() if name != "format_version"}})
         for logger in module.trainer.loggers:
@@ -66,12 +64,12 @@ class Tracker(Observer):
             if isinstance(logger, WandbLogger) and trainer.is_global_zero and logger._experiment is not None:
                 logger.experiment.finish(exit_code=int(trainer.interrupted))
 
-    def _log_epoch(self, module: "FlareModule", key: str) -> None:
+    def _log_epoch(self, module: FitState, key: str) -> None:
         rows = module.evidence[key]["epochs"]
         values = rows[-1]["losses"] | {"epoch": len(rows), "validation": rows[-1].get("validation")}
         self._log(module, {key: values, "active_terms": rows[-1].get("active_terms")})
 
-    def _log(self, module: "FlareModule", values: dict[str, Any]) -> None:
+    def _log(self, module: FitState, values: dict[str, Any]) -> None:
         for logger in module.trainer.loggers:
             logger.log_metrics(_numbers(values), module.trainer.global_step)
 
@@ -87,7 +85,7 @@ def _numbers(values: dict[str, Any], prefix: str = "") -> dict[str, float]:
     return found
 
 
-def _send_results(experiment: Any, module: "FlareModule", run: Path) -> None:
+def _send_results(experiment: Any, module: FitState, run: Path) -> None:
     import wandb
 
     from flare.training.plots import plots
