@@ -30,9 +30,9 @@ class Encoded(NamedTuple):
         return torch.stack([self.states.amin(0), self.states.amax(0)])
 
 
-def encode(model: Model, data: Trajectories) -> Encoded:
+def encode(model: Model, data: Trajectories, most: int = _SAMPLES) -> Encoded:
     """A bounded sample of `data`, in stretches of consecutive states, on the CPU."""
-    samples = min(_SAMPLES, max(1000, _VALUES // math.prod(data.shape)))
+    samples = min(most, max(1000, _VALUES // math.prod(data.shape)))
     parts = []
     for index, (_, u, x, _) in enumerate(excerpts(data, samples, max(samples // 40, 4 * model.window + 8))):
         if len(x) >= model.window + 2:

@@ -29,6 +29,7 @@ class Sequence(FitState):
 
     Attributes:
         phase_deadline: When the present phase should end, by `time.monotonic`. Infinite without a time limit.
+        out_of_time: Whether the time limit left nothing for the present phase, whose epochs are then skipped.
     """
 
     def __init__(self) -> None:
@@ -37,7 +38,7 @@ class Sequence(FitState):
         self.idle = nn.Parameter(torch.zeros(()))
         self._losses: dict[str, list[Tensor]] = defaultdict(list)
         self._clock, self._validation_batches = 0.0, cast(float, 1.0)
-        self.phase_deadline, self._epochs = math.inf, 0
+        self.phase_deadline, self.out_of_time, self._epochs = math.inf, False, 0
 
     def build(self) -> Model:
         """An untrained model."""
@@ -140,7 +141,7 @@ class Sequence(FitState):
         if latent.is_fitted(self.model):
             error = self.agreed(self._validate)
             row |= {"validation": error, "active_terms": self.model.equation.active_terms}
-            position.stale += 1
+            position.stale += (phase.patience or 1) if self._fails_trial(error) else 1
             if error < _GAIN * position.bar:
                 position.stale, position.bar = 0, error
             self.log("val_error", error, logger=False)
@@ -204,6 +205,7 @@ class Sequence(FitState):
         self._epochs, now = self._phase.epochs, time.monotonic()
         if self.deadline is not None:
             self.phase_deadline = now + self._phase.time_share * (self.deadline - _CLOSING - now)
+        self.out_of_time = self.phase_deadline <= now
 
     def _closed_form(self, work: Callable[[], None], everywhere: bool = False) -> None:
         """Do `work` on the CPU, and give all processes new copies of the first one's results, as a checkpoint would."""
@@ -226,7 +228,7 @@ class Sequence(FitState):
         if not self.trainer.is_global_zero:
             return
         record = self.evidence.setdefault(self.key, {})
-        if self._has_epochs() and "skipped" not in record and time.monotonic() >= self.phase_deadline:
+        if self._has_epochs() and "skipped" not in record and self.out_of_time:
             self.skip("the time limit leaves no time for its epochs")
         if not latent.is_fitted(self.model.eval()):
             self.best = Best()
@@ -235,13 +237,19 @@ class Sequence(FitState):
         self.position.bar = self.best.error
         if "skipped" in record or not self._has_epochs():
             self.model = self.best.model or self.model
-        elif self._phase.patience and self._converged():
-            self.position.stale = self._phase.patience - 1
+        elif self._phase.patience and self._at_a_minimum():
+            record["on_trial"] = True
 
-    def _converged(self) -> bool:
-        """Whether an earlier phase took the best model to a minimum. Epochs must then gain at once, or stop."""
-        source = self.evidence["best"]["phase"]
-        return source != self.key and bool(self.evidence[source].get("converged", source.startswith("structure")))
+    def _at_a_minimum(self) -> bool:
+        """Whether the best model is still as an earlier phase left it, which says that it `converged`."""
+        records = [record for key, record in self.evidence.items() if key != self.key and isinstance(record, dict)]
+        errors = [record["validation"] for record in records if record.get("converged") and "validation" in record]
+        return any(math.isclose(self.best.error, error, rel_tol=1 - _GAIN) for error in errors)
+
+    def _fails_trial(self, error: float) -> bool:
+        """Epochs that start at a minimum must gain in their first, or they end and leave the model as it was."""
+        on_trial = self.position.epoch == 1 and self.evidence[self.key].get("on_trial", False)
+        return on_trial and not error < _GAIN * self.position.bar
 
     def _finish(self) -> None:
         self._generator(0, 1)
@@ -255,7 +263,7 @@ class Sequence(FitState):
 
     def _validate(self) -> float:
         error = validation_error(self.model, self.splits["val"])
-        if self.best.consider(self.model, error):
+        if not self._fails_trial(error) and self.best.consider(self.model, error):
             self.evidence["best"] = {"phase": self.key, "epoch": self.position.epoch}
         return error
 

@@ -20,10 +20,11 @@ from flare.training.losses import (
     rollout_misses,
 )
 from flare.training.module import FlareModule
-from flare.training.optimiser import WhitenedAdam, whitening
+from flare.training.optimiser import WhitenedAdam, network_pace, whitening
 from flare.training.phase import Phase
 
 _TRACE = 1e-3
+_SAMPLES_FOR_SIZES = 4000  # Where nothing is pruned, rough sizes do.
 
 
 class Formal(Phase):
@@ -84,9 +85,10 @@ class Formal(Phase):
         coefficients = module.model.equation.coefficients
         # An equation that is nearly right needs steps as small as its error.
         pace = min(1.0, module.evidence[module.key]["start"] / 100)
+        networks = [parameter for parameter in self.parameters(module) if parameter is not coefficients]
         groups: list[dict[str, Any]] = [
             {"params": [coefficients], "lr": self.learning_rate * pace},
-            {"params": [parameter for parameter in self.parameters(module) if parameter is not coefficients]},
+            {"params": networks, "lr": self.learning_rate * network_pace(module)},
         ]
         return WhitenedAdam(groups, self.learning_rate, lambda: module.scratch["basis"])
 
@@ -123,7 +125,9 @@ class Formal(Phase):
 
 def _pruned(module: FlareModule, threshold: float) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """The coefficients and the mask without the weak terms, whose part the others take over, and the new sizes."""
-    encoded, equation = latent.encode(module.model, module.splits["train"]), deepcopy(module.model.equation).cpu()
+    model, train = module.model, module.splits["train"]
+    encoded = latent.encode(model, train) if threshold else latent.encode(model, train, _SAMPLES_FOR_SIZES)
+    equation = deepcopy(model.equation).cpu()
     terms, coefficients = latent.features(equation, encoded), equation.coefficients.data
     shares = (coefficients * _sizes(module, encoded, terms, equation.mask)["shares"]).abs()
     required = torch.from_numpy(module.priors.masks(equation)[0])

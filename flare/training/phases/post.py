@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from flare.training.batches import Segments
 from flare.training.losses import blow_up_limit, closed_to_gradients, free_run, measure, rollout_misses
 from flare.training.module import FlareModule
+from flare.training.optimiser import network_pace
 from flare.training.phase import Phase
 
 
@@ -43,6 +44,11 @@ class Post(Phase):
 
     def parameters(self, module: FlareModule) -> Iterable[nn.Parameter]:
         return module.model.decoder.parameters()
+
+    def optimiser(self, module: FlareModule) -> torch.optim.Optimizer:
+        optimiser = super().optimiser(module)
+        optimiser.param_groups[0]["lr"] *= network_pace(module)
+        return optimiser
 
     def losses(self, module: FlareModule, batch: Segments) -> dict[str, Tensor]:
         with torch.no_grad():

@@ -74,6 +74,7 @@ class Structure(Phase):
             "trade_off": [{"terms": trial.terms, "error": _percent(trial, result.short)} for trial in curve],
             "skipped": unusable + result.skipped + _failures(result.trials),
             "findings": [dict(finding) for finding in result.fit.findings],
+            "converged": True,
             "penalised": problem.val is problem.train,
         }
         module.evidence[module.key] |= evidence | ({"horizon": problem.first_horizon} if result.short else {})
