@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from flare.cli.main import Parser
+from flare.cli.main import Parser, loading
 from flare.cli.options import add_files, add_reading_options, name_of, split_settings
 from flare.config.recordings import DATA, DEFAULT_HISTORY, data_section
 from flare.config.shortcuts import add_shortcuts, expanded
@@ -20,7 +20,8 @@ def main(parser: Parser, arguments: Sequence[str]) -> None:
     add_reading_options(parser)
     own, settings = split_settings(expanded(arguments))
     args = parser.parse_args(own)
-    from flare.config.fit import fit
+    with loading():
+        from flare.config.fit import fit
 
     config = {"data": data_section({key: getattr(args, key) for key in DATA}), "model": {"history": args.history}}
     name = name_of(args.paths) or "discover"

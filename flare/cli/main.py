@@ -1,6 +1,7 @@
 """The `flare` command. It imports only the module of the command that is asked for."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -70,9 +71,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _dispatch(arguments: list[str]) -> None:
     began = time.monotonic()
-    if "torch" not in sys.modules:
-        # Read once, when OpenMP loads: idle threads sleep, where they would spin and take the cores from other fits.
-        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     common = Parser(prog="flare", add_help=False, allow_abbrev=False)
     common.add_argument("--plugin", action="append", default=[], metavar="FILE", help="a file or module with plugins")
     known, arguments = common.parse_known_args(arguments)
@@ -86,8 +84,9 @@ def _dispatch(arguments: list[str]) -> None:
         return print(_overview())
     if command not in COMMANDS:
         raise FlareError(f"Unknown command {command!r}. {suggest(command, COMMANDS)}")
-    load_plugins(known.plugin)
-    module = import_module(f"flare.cli.{COMMANDS[command][0]}")
+    with loading():
+        load_plugins(known.plugin)
+        module = import_module(f"flare.cli.{COMMANDS[command][0]}")
     parser = Parser(f"flare {command}", description=module.__doc__, parents=[common], allow_abbrev=False)
     parser.began = began
     if hasattr(module, "main"):
@@ -111,6 +110,22 @@ def _leave(message: str, status: int) -> NoReturn:
         with printable(own_process=True):
             print(message, file=sys.stderr)
     sys.exit(status)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Around the first imports of a process of its own, which make a million objects that all stay."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    # Read once, when OpenMP loads: idle threads sleep, where they would spin and take the cores from other fits.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager
