@@ -3,12 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Further arguments for `flare fit` or for pytest.
 ARGS ?=
-# The address of PyTorch's index of CPU builds, which spare a machine without a GPU several gigabytes.
+# The address of one of PyTorch's indexes: that of CPU builds, which spare a machine without a GPU several gigabytes,
+# or that of another CUDA version.
 TORCH_INDEX ?=
+LOWEST ?= .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PARALLEL := --numprocesses 2 --dist loadfile
 INSTALL := $(BIN)/python -m pip install --quiet $(TORCH_INDEX:%=--extra-index-url %) --constraint constraints.txt
 
-.PHONY: fit install test lint benchmark benchmark-accuracy benchmark-rollout benchmark-speed
+.PHONY: fit install test test-lowest lint benchmark benchmark-accuracy benchmark-rollout benchmark-speed
 .PHONY: docker-cpu docker-cuda docker-fit-cpu docker-fit-cuda
 # Two installs must not share the environment, nor two benchmarks the cores.
 .NOTPARALLEL:
@@ -19,7 +22,16 @@ fit: $(VENV)/.installed
 install: $(VENV)/.installed-all
 
 test: $(VENV)/.installed-all
-	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest $(PARALLEL) $(ARGS)
+
+# uv finds the oldest set of dependencies that pyproject.toml admits. The tests' own tools may be of any version.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
+		pyproject.toml > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[onnx,dev]'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(ONE_THREAD) $(LOWEST)/bin/python -m pytest $(PARALLEL) $(ARGS)
 
 lint: $(VENV)/.installed-all
 	$(BIN)/ruff check .
@@ -46,7 +58,8 @@ benchmark-speed: $(VENV)/.installed-all
 	$(BIN)/flare benchmark speed --config configs/robot.yaml --accuracy 1.47
 
 docker-cpu docker-cuda: docker-%:
-	docker build --file docker/Dockerfile --target $* --build-arg TORCH_INDEX=$(TORCH_INDEX) --tag flare:$* .
+	docker build --file docker/Dockerfile --target $* --build-arg BUILD=$* --build-arg TORCH_INDEX=$(TORCH_INDEX) \
+		--tag flare:$* .
 
 docker-fit-cuda: GPUS := --gpus all
 docker-fit-cpu docker-fit-cuda: docker-fit-%: docker-%
