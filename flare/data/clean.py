@@ -233,15 +233,14 @@ def _at_rate(t: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray
 def _idle_channels(data: Trajectories) -> list[str]:
     """Notes on channels that are constant or repeat another."""
     seen: dict[bytes, list[tuple[str, list[np.ndarray]]]] = {}
-    constant, copies = [], []
+    constant, copies, stride = [], [], max(1, sum(data.lengths) // 256)
     for names, records in ((data.input_names, data.u), (data.response_names, data.x)):
-        moves = np.any([(one != one[0]).any(axis=0) for one in records], axis=0) if names else []
         # Only channels that agree in a few hundred samples are compared in full.
-        glance = np.concatenate([one[:: max(1, sum(data.lengths) // 256)] for one in records]) if names else records[0]
+        glance = np.concatenate([one[::stride] for one in records]) if names else records[0]
         for index, name in enumerate(names):
             channel = [one[:, index] for one in records]
             alike = seen.setdefault(glance[:, index].tobytes(), [])
-            if not moves[index]:
+            if not any((one != one[0]).any() for one in channel):
                 constant.append(name)
             elif first := next((other for other, its in alike if all(map(np.array_equal, its, channel))), None):
                 copies.append(f"{name} = {first}")

@@ -1,6 +1,7 @@
 """Time stamps: their order, the even grid behind them, and moving samples onto another grid."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from flare.errors import FlareError
 
 LONGEST_GAP = 5  # The most missing samples in a row that are filled.
 _BLOCK = 1 << 14  # The stamps that are examined at once, which stay in the processor's cache.
+_GLANCE = 128  # Enough stamps to rule out most ways of rounding.
+_NEGLIGIBLE = 0.005  # The share of a step by which a stamp may be off for no reason.
+_DECADES = 10.0 ** np.arange(-300, 309)
 
 
 class Grid(NamedTuple):
@@ -78,14 +82,15 @@ def steady_grid(t: np.ndarray) -> Grid | None:
 def _rounded_from(t: np.ndarray, ticks: np.ndarray) -> Grid | None:
     """The grid on which the stamps lie at these ticks, if rounding explains all that they miss it by."""
     start, dt, misfit = _line(ticks, t)
-    exact = max(misfit.max(), -misfit.min()) < 1e-6 * dt
+    worst = max(misfit.max(), -misfit.min())
+    close = worst <= _NEGLIGIBLE * dt  # Then the stamps' last place need only be known roughly.
     resolutions = []
-    for block, resolution in _resolution(t[:_BLOCK] if exact else t):
-        if (np.abs(misfit[block]) > 0.7 * resolution + 0.005 * dt).any():
+    for block, resolution in _resolution(t[max(0, len(t) // 2 - _GLANCE) :][: 2 * _GLANCE] if close else t):
+        if not close and (np.abs(misfit[block]) > 0.7 * resolution + _NEGLIGIBLE * dt).any():
             return None
-        resolutions.append(np.median(resolution))
+        resolutions.append(np.median(resolution[:: 1 + len(resolution) // _GLANCE]))
     doubt = min(0.001 + float(np.median(resolutions)) / (t[-1] - t[0]), 0.05)
-    if exact:
+    if worst < 1e-6 * dt:
         return Grid(t[0], (t[-1] - t[0]) / ticks[-1], ticks, doubt)
     start = t[0] if abs(start - t[0]) < dt / 2 else start
     return Grid(start, _simplest(dt, np.sqrt(misfit @ misfit / len(t)) / ticks[-1]), ticks, doubt)
@@ -148,21 +153,20 @@ def _resolution(t: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     parts = [slice(start, min(start + _BLOCK, len(t))) for start in range(0, len(t), _BLOCK)]
 
     def decade(stamps: np.ndarray) -> np.ndarray:
-        return 10.0 ** np.floor(np.log10(np.maximum(np.abs(stamps), 1e-290)))
+        return _DECADES[np.floor(np.log10(np.maximum(np.abs(stamps), 1e-290))).astype(int) + 300]
 
-    def is_whole(numbers: np.ndarray) -> bool:
-        return bool((np.abs(numbers - np.round(numbers)) < 1e-2).all())
+    def are_whole(numbers: np.ndarray) -> np.ndarray:
+        return (np.abs(numbers - np.round(numbers)) < 1e-2).all(axis=-1)
 
     single = all((t[part].astype(np.float32) == t[part]).all() for part in parts)
-    largest, places = decade(np.array([t.min(), t.max()])).max(), []
+    largest, scales, places = decade(np.array([t.min(), t.max()])).max(), 10.0 ** np.arange(14), []
     for leading in (decade, lambda _: largest):
-        for digits in range(14):
-            if all(is_whole(t[part] / leading(t[part]) * 10.0**digits) for part in parts[::-1]):
-                places.append((leading, 10.0**digits))
-                break
+        likely = scales[are_whole(np.outer(scales, t[-_GLANCE:] / leading(t[-_GLANCE:])))]
+        kept = (scale for scale in likely if all(are_whole(t[part] / leading(t[part]) * scale) for part in parts))
+        places += [(leading, scale) for scale in islice(kept, 1)]
     for part in parts:
         size = np.abs(t[part])
-        found = np.spacing(size.astype(np.float32)) if single else np.spacing(size) * 4
+        found = np.spacing(size.astype(np.float32)) if single else size * 4 * np.finfo(float).eps
         for leading, scale in places:
             found = np.maximum(found, leading(t[part]) / scale)
         yield part, found

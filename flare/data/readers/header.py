@@ -19,6 +19,7 @@ SAMPLE = 400  # The rows in which the data must begin.
 MISSING = (
     "(?i)|[-+]?(nan|inf|infinity|1[.]#[a-z]+0*)|n/?a|n[.]a[.]|<na>|nat|null|none|#[a-z/0]+[!?]?|#+|[-.?*\u2013\u2014]+"
 )
+_MISSING = re.compile(MISSING)
 TRUTH = r"(?i)true|false|on|off|yes|no"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _VALUE = re.compile(
@@ -39,7 +40,7 @@ class Comment(list):
 
 
 def is_missing(cell: str) -> bool:
-    return re.fullmatch(MISSING, cell.strip()) is not None
+    return _MISSING.fullmatch(cell.strip()) is not None
 
 
 def is_value(cell: str) -> bool:

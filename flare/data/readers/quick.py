@@ -9,6 +9,7 @@ import numpy as np
 from flare.data.readers.header import is_missing
 
 _BLOCK = 1 << 18  # Bytes. Arrow holds a few dozen blocks at once, and larger ones are no faster.
+_SAMPLED = 50  # The rows that choose each column's type. A later cell that does not fit it is an error, not a misread.
 _NUMBER = r"\s*[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?\s*"
 _STAMP = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?"
 
@@ -30,7 +31,7 @@ class Source(NamedTuple):
 
         if self.delimiter == " " or "16" in self.encoding or "32" in self.encoding or len(set(map(len, sample))) > 1:
             return None
-        cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*sample, strict=True)]
+        cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*sample[:: 1 + len(sample) // _SAMPLED], strict=True)]
         if (mark := self._mark(cells)) is None:
             return None
         kinds = {_NUMBER.format(mark=mark): pa.float64(), _STAMP: pa.timestamp("ns")}
@@ -88,12 +89,11 @@ class Source(NamedTuple):
 
     def _lines(self) -> int:
         """The number of lines, up to the last that holds something."""
-        breaks = trailing = 0
+        breaks, last = 0, b""
         with self.path.open("rb") as file:
             while block := file.read(_BLOCK):
-                found, text = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")), block.rstrip()
-                breaks, trailing = breaks + found, block.count(b"\n", len(text)) + (0 if text else trailing)
-        return int(breaks - trailing + 1)
+                breaks, last = breaks + np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")), block
+        return int(breaks - last.count(b"\n", len(last.rstrip())) + 1)
 
 
 def _all(cells: list[str], pattern: str) -> bool:

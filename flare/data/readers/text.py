@@ -96,7 +96,9 @@ def encoding_of(path: Path, given: str | None) -> tuple[str, list[str]]:
         return given, []
     if wide := _unicode(head):
         return wide, []
-    line = next((line for line in head.splitlines() if not line.isascii()), b"")
+    if head.isascii():
+        return "utf-8", []
+    line = next(line for line in head.splitlines() if not line.isascii())
     if "\ufffd" not in line.decode(errors="replace")[:-1]:
         return "utf-8", []
     encoding = "cp1252"

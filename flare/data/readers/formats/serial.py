@@ -32,19 +32,18 @@ class SerialLog(Reader):
 
     def recognises(self, head: bytes) -> bool:
         lines = [line for line in first_lines(head) if line.strip()]
+        if 2 * sum(_STAMP.match(line) is not None for line in lines) > len(lines):
+            return True
         found = [pairs for line in lines if (pairs := _pairs(_unstamped(line)[1]))]
         names = Counter(name for pairs in found for name, _, _ in pairs)
-        plain = sum(is_value(re.split(r"[\s,;|]", line.strip())[0]) for line in lines if not _STAMP.match(line))
-        stamped = sum(_STAMP.match(line) is not None for line in lines)
-        return 2 * stamped > len(lines) or (
-            max(names.values(), default=0) >= _REPEATS and len(found) > max(plain, len(lines) / 3)
-        )
+        repeated = max(names.values(), default=0) >= _REPEATS
+        return repeated and len(found) > max(len(lines) / 3, sum(map(_begins_with_value, lines)))
 
     def read(self, path: Path, options: Options) -> list[Table]:
         with lines_in(path, options) as lines:
             stamps, texts = zip(*map(_unstamped, lines), strict=True)
         pairs = [_pairs(text) for text in texts]
-        if sum(map(bool, pairs)) > sum(is_value(re.split(r"[\s,;|]", text)[0]) for text in texts):
+        if sum(map(bool, pairs)) > sum(map(_begins_with_value, texts)):
             table = _labelled(str(path), stamps, pairs)
             skipped = sum(bool(text) and not found for text, found in zip(texts, pairs, strict=True))
         else:
@@ -59,6 +58,10 @@ def _unstamped(line: str) -> tuple[str, str]:
     """The terminal's stamp, if any, and the rest of a line."""
     stamp = _STAMP.match(line)
     return (stamp[1] or stamp[2], line[stamp.end() :].strip()) if stamp else ("", line.strip())
+
+
+def _begins_with_value(line: str) -> bool:
+    return is_value(re.split(r"[\s,;|]", _unstamped(line)[1])[0])
 
 
 def _pairs(text: str) -> list[Pair]:
