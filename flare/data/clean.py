@@ -7,7 +7,18 @@ import numpy as np
 
 from flare.data.losses import Losses
 from flare.data.reading import Reading, listed
-from flare.data.sampling import LONGEST_GAP, Grid, blend, count, grid_of, in_order, interpolate, resample, steady_grid
+from flare.data.sampling import (
+    LONGEST_GAP,
+    Grid,
+    blend,
+    count,
+    grid_of,
+    in_order,
+    interpolate,
+    is_stepwise,
+    resample,
+    steady_grid,
+)
 from flare.data.split import SHORTEST, part
 from flare.data.storage import blocks
 from flare.data.trajectories import Record, Trajectories
@@ -105,7 +116,10 @@ def filled(t: np.ndarray, values: np.ndarray, known: np.ndarray, grid: np.ndarra
     whole = known.all(axis=0)
     for channels in (np.flatnonzero(whole), *np.flatnonzero(~whole)[:, None]):
         if len(channels) and (rows := known[:, channels[0]]).any():
-            result[:, channels] = interpolate(t[rows], values[rows][:, channels].astype(float), grid)
+            given = values[rows][:, channels].astype(float)
+            result[:, channels] = interpolate(t[rows], given, grid)
+            for index in np.flatnonzero(is_stepwise(given)):  # A spline would ring around each step.
+                result[:, channels[index]] = np.interp(grid, t[rows], given[:, index])
     return result
 
 

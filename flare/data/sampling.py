@@ -110,6 +110,11 @@ def interpolate(t: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarr
     return Akima1DInterpolator(t, values, method="makima")(at, extrapolate=True)
 
 
+def is_stepwise(values: np.ndarray) -> np.ndarray:
+    """Which channels mostly keep their value from one sample to the next, as a set point does."""
+    return 2 * (values[1:] == values[:-1]).sum(axis=0) >= len(values)
+
+
 def blend(t: np.ndarray, frames: np.ndarray, rows: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Frames at the times `grid`, each a mix of its neighbours among `frames[rows]`, which were taken at `t`."""
     position = np.interp(grid, t, np.arange(len(t)))

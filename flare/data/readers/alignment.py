@@ -10,7 +10,7 @@ from flare.data.readers.options import Options
 from flare.data.readers.roles import Roles
 from flare.data.readers.table import LARGEST_ARRAYS, Column, Table, check_size
 from flare.data.reading import listed
-from flare.data.sampling import LONGEST_GAP, in_order, interpolate, resample
+from flare.data.sampling import LONGEST_GAP, in_order, interpolate, is_stepwise, resample
 from flare.data.split import SHORTEST
 from flare.errors import FlareError
 
@@ -75,7 +75,7 @@ def sampled_at(series: Series, t: np.ndarray, may_hold: bool = False) -> tuple[n
     steps, wanted = np.diff(own), float(np.median(np.diff(t))) if len(t) > 1 else 0.0
     step = float(np.median(steps)) if len(steps) else wanted
     on_change = len(own) < SHORTEST or (np.abs(steps / step - 1) > 0.5).mean() > 0.25
-    stepwise = on_change or (np.diff(values) == 0).mean() > 0.5
+    stepwise = on_change or is_stepwise(values)
     if may_hold and stepwise and (on_change or wanted <= _SAME_RATE * step):
         result, how = values[np.maximum(np.searchsorted(own, t + 1e-6 * wanted, "right") - 1, 0)], "held"
         if on_change:

@@ -31,6 +31,7 @@ _MICRODAY = "millionths of a day"  # What WinCC's Time_ms counts.
 _SECONDS = SECONDS | {_MICRODAY: DAY / 1e6}
 _SAMPLE = 2000  # The rows from which the unit is judged.
 _AGREES = 0.03  # Far closer than any two units, and wider than a clock's drift or rounding.
+_JITTER = 0.3  # Steps within this share of the usual one are not gaps.
 # Loggers that count in whole seconds take these intervals, or multiples of the last.
 _MINUTES = (60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600)
 
@@ -123,7 +124,8 @@ def _unit_and_reason(
     stated = _unit(column)
     if not len(steps):
         return stated or "s", f"in {stated or 's'}"
-    step = float(np.median(steps))
+    usual = np.sort(steps)[len(steps) // 2]
+    step = float(steps[np.abs(steps / usual - 1) <= _JITTER].mean())
     if (dated := _unit_by_dates(table, column, options)) and dated != (stated or "s"):
         return dated, f"in {dated}, as the dates beside it show"
     if stated and not (stated == "d" and dt and _agree(step, dt)):  # A model may count in days.
@@ -154,7 +156,7 @@ def _counts_ticks(column: Column, t: np.ndarray, steps: np.ndarray) -> bool:
     step = np.median(steps)
     if (t % 1).any() or step < 4 or step in _MINUTES or step % _MINUTES[-1] == 0:
         return False
-    jitters = ((steps != step) & (np.abs(steps / step - 1) <= 0.3)).mean() > 0.1
+    jitters = ((steps != step) & (np.abs(steps / step - 1) <= _JITTER)).mean() > 0.1
     if column.name == "t" or column.role:  # FLARE's own files count in seconds, from any start.
         return bool(jitters)
     since_boot = t[0] > 10 * step and t[0] % step != 0

@@ -31,7 +31,10 @@ class Source(NamedTuple):
 
         if self.delimiter == " " or "16" in self.encoding or "32" in self.encoding or len(set(map(len, sample))) > 1:
             return None
-        cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*sample[:: 1 + len(sample) // _SAMPLED], strict=True)]
+        cells = [
+            [cell for cell in column if not is_missing(cell)]
+            for column in zip(*sample[:: 1 + len(sample) // _SAMPLED], strict=True)
+        ]
         if (mark := self._mark(cells)) is None:
             return None
         kinds = {_NUMBER.format(mark=mark): pa.float64(), _STAMP: pa.timestamp("ns")}

@@ -34,6 +34,7 @@ class Roles:
 
 def choose(table: Table, options: Options, inputs: Sequence[str] | None, responses: Sequence[str] | None) -> Roles:
     """The roles in a file to learn from, by the user's patterns and otherwise by name and content."""
+    _number_twins(table)
     chosen = [select(table, table.columns, patterns or ()) for patterns in (inputs, responses)]
     patterns = [*(inputs or ()), *(responses or ())]
     named = set(select(table, table.columns, [pattern for pattern in patterns if not set(pattern) & set("*?")]))
@@ -79,6 +80,7 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
 
 def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequence[str], owner: str) -> Roles:
     """The roles in a file that must hold known channels: by name or, where it has no names, by position."""
+    _number_twins(table)
     exact = {*inputs, *responses}
     loose = {folded(name) for name in exact - {column.name for column in table.columns}}
     channels = {column for column in table.columns if column.name in exact or folded(column.name) in loose}
@@ -177,13 +179,15 @@ def frame(table: Table, options: Options, channels: set[Column]) -> tuple[Roles,
     elif not clocks and not table.has_clocks:
         clocks = find_clock(table, free, options)
     roles.time = [] if (options.time or "").lower() == "none" else clocks
-    rest = [column for column in rest if column not in (roles.record, *clocks)]
+    return roles, [column for column in rest if column not in (roles.record, *clocks)]
 
-    seen: set[str] = set()
-    for column in rest:
+
+def _number_twins(table: Table) -> None:
+    """Give each column a name of its own. A first `t` or `record` is no channel, so one channel may share its name."""
+    seen: Counter[str] = Counter()
+    for column in table.columns:
         name, copy = column.name, 1
-        while column.name in seen and not column.role:
+        while seen[column.name] > (column.name in ("t", "record")) and not column.role:
             column.name = f"{name}_{(copy := copy + 1)}"
         table.notes += [f"Two columns are named {name!r}; the later is now {column.name!r}."] * (copy > 1)
-        seen.add(column.name)
-    return roles, rest
+        seen[column.name] += 1

@@ -47,8 +47,8 @@ def _tables(origin: str, name: str, value: Any, tout: Any) -> Iterator[Table]:
             yield from _iddata(origin, fields)
         elif {"TimeInfo", "Data"} <= fields.keys():
             yield _timeseries(origin, name, fields)
-        elif "time" in fields and _all_have(fields.get("signals"), "values"):
-            yield _structure_with_time(origin, name, fields, tout)
+        elif "time" in value and _all_have(fields.get("signals"), "values"):
+            yield _structure_with_time(origin, name, value, tout)
         elif _all_have(fields.get("X"), "Data") and _all_have(fields.get("Y"), "Data", "Name"):
             yield _dspace(origin, fields)
 
