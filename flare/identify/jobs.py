@@ -9,6 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,9 +82,9 @@ def _fits(problem: IdentificationProblem, family: ModelFamily, job: Job) -> Iter
     assert start
     if job.step == "simplify":
         return family.simplify(problem, start)
-    if job.step == "finish":
-        return family.finish(problem, start)
-    return [fit] if (fit := next(iter(family.finish(problem.with_validation(), start)), None)) else []
+    if job.step == "alternatives":
+        return family.alternatives(problem, start)
+    return islice(family.finish(problem if job.step == "finish" else problem.with_validation(), start), 1)
 
 
 def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:

@@ -12,6 +12,8 @@ from flare.networks.basis import Basis, farthest_points
 _PENALTIES = 10.0 ** np.arange(-14.0, 0.0)
 # A simpler fit is preferred while its held-out error is within this factor of the best.
 _NEAR = 1.02
+# From this many features on, a basis costs more than all the smaller ones together.
+_COSTLY = 128
 
 
 class Ridge(NamedTuple):
@@ -113,9 +115,11 @@ def smooth_map(
     ):
         errors = [fits[0].error]
         for degree, centres in family:
+            least = min(fit.error for fit in fits)
             # Fine detail shows no gain until the basis resolves it, so a large error never counts as a plateau.
-            stalled = len(errors) > 2 and 0.97 * errors[-3] < errors[-1] < 0.5
-            if stalled or min(fit.error for fit in fits) <= enough:
+            if least <= enough or (
+                len(errors) > 2 and errors[-1] < 0.5 and _stalled(errors, least, len(fits[-1].basis))
+            ):
                 break
             fits.append(fit_on(degree, centres))
             errors.append(fits[-1].error)
@@ -126,6 +130,12 @@ def smooth_map(
             fits.append(fit_on(1, len(best.basis.centres), widening=0.5))
     bar = max(_NEAR * min(fit.error for fit in fits), enough)
     return min((fit for fit in fits if fit.error <= bar), key=lambda fit: (len(fit.basis), fit.error))
+
+
+def _stalled(errors: list[float], least: float, features: int) -> bool:
+    """Whether ever larger bases have ceased to gain, or are costly and at their rate would not beat the `least` error."""
+    hoped_for = errors[-1] * (errors[-1] / errors[-2]) ** 2
+    return errors[-1] > 0.97 * errors[-3] or (features > _COSTLY and _NEAR * hoped_for > least)
 
 
 def independent(features: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:

@@ -113,7 +113,8 @@ class _Search:
         scarce = held_out > config.WORTH_REFITTING and problem.val is not problem.train and not problem.own_networks
         steps: list[Step] = ["finish", "with validation data"]
         jobs = [_next(winner, step) for step in steps[: 1 + (scarce and ranking.error(winner) > problem.enough)]]
-        last = {trial.key: trial for trial in self._round(jobs, 1.0) if trial.status != "failed" and trial.terms}
+        trials = self._round([*jobs, _next(winner, "alternatives")], 1.0)
+        last = {trial.key: trial for trial in trials if trial.status != "failed" and trial.terms}
         finished, refitted = last.get(jobs[0].key), last.get(jobs[-1].key) if len(jobs) > 1 else None
         if finished and ranking.confirms(finished, winner):
             winner = finished

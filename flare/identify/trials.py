@@ -12,7 +12,7 @@ from flare.identify import config
 from flare.model.model import Model
 
 Status = Literal["ok", "diverged", "timed out", "failed"]
-Step = Literal["screen", "simplify", "finish", "with validation data"]
+Step = Literal["screen", "simplify", "finish", "with validation data", "alternatives"]
 
 
 @dataclass(frozen=True)
@@ -128,11 +128,6 @@ class Trial:
     @property
     def states(self) -> int:
         return self.dimension * self.order
-
-    @property
-    def shown_only(self) -> bool:
-        """Whether it is one of the alternatives that follow a final fit."""
-        return self.step == "finish" and not self.key.endswith("finish")
 
     def json(self) -> dict[str, Any]:
         """Strict JSON data, with null for what is infinite."""

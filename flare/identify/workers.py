@@ -1,5 +1,6 @@
 """Running jobs side by side: in worker processes on this machine, and across the ranks of torch.distributed."""
 
+import ctypes
 import itertools
 import multiprocessing
 import os
@@ -32,6 +33,14 @@ def cores() -> int:
     from joblib import cpu_count
 
     return cpu_count()
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each large temporary array back to the system, which costs a sixth of a search."""
+    trim_threshold, mmap_threshold = -1, -3  # the numbers of these options in malloc.h
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(trim_threshold, 256 << 20)
+        mallopt(mmap_threshold, 32 << 20)
 
 
 class Workers:
@@ -97,6 +106,7 @@ class Workers:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         os.environ["OMP_NUM_THREADS"] = "1"
+        _keep_freed_memory()
         for other in inherited:  # With these closed, the worker ends when its parent does.
             other.close()
         with suppress(EOFError, OSError):

@@ -48,10 +48,11 @@ class ModelFamily(ABC):
         return ()
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
-        """The winner fitted in full to `problem.train`, which may now include the validation data.
+        """The winner fitted in full to `problem.train`, which may now include the validation data: one fit, or none."""
+        return ()
 
-        Any fits after the first are shown to the user as alternatives, and are never chosen.
-        """
+    def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        """Shorter forms of the winner, which show the user what its terms are worth. They are never chosen."""
         return ()
 
     def skipped(self, problem: IdentificationProblem) -> str | None:

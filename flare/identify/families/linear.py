@@ -94,7 +94,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     least, idle, ways = math.inf, 0, problem.interpolations
     for rung, orders in enumerate([(problem.dimension,)] if problem.dimension else _LADDER):
         # Where many channels show the coordinates, hidden states are the less likely explanation.
-        cost = config.QUICK if not rung else config.USUAL if problem.channels <= config.SMALL_ORDER else config.LONG
+        cost = config.LONG if problem.channels > config.SMALL_ORDER else config.USUAL if rung else config.QUICK
         direct = problem.direct_inputs and problem.inputs > 0
         specs = [
             Spec(f"{order} state" + "s" * (order > 1), {"states": order}, cost, interpolation=way, feedthrough=direct)
@@ -102,7 +102,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
             for way in ways
         ]
         settled = ranking.settled
-        if settled and (settled.family != "linear" or settled.states < orders[0]) and rung:
+        if settled and (settled.family != "linear" or settled.states < orders[0]):
             break
         trials = yield specs
         for order in orders:

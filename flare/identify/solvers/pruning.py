@@ -5,6 +5,7 @@ surgeon). Each removal is then checked by fitting again.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,10 @@ from flare.identify.simulation import active_values, as_matrix
 from flare.identify.solvers.marquardt import out_of_time
 from flare.identify.solvers.shooting import Estimate, Shooting
 
+# Pruning ends after this many rejected removals, and goes no further than this past the best size.
 _PATIENCE = 3
+# Once the error has grown by this factor, nobody wants an even shorter equation.
+_USELESS = 5.0
 
 
 class Parsimony(NamedTuple):
@@ -85,7 +89,10 @@ def _without(problem: Shooting, fit: Estimate, removals: list[_Removal], hopeles
 
 
 def prune(problem: Shooting, fit: Estimate, parsimony: Parsimony, required: np.ndarray) -> list[Estimate]:
-    """Ever sparser fits, from `fit` solved anew to the one that costs least, or until a few terms have refused."""
+    """Backward elimination with Optimal Brain Surgeon updates. Returns the fits on the way, the best one last.
+
+    Minimises `parsimony.cost`, keeps the `required` terms, and stops after three rejected removals.
+    """
     path, protected, refusals = [problem.solve(fit)], required.copy(), 0
     while np.isfinite(path[-1].error) and refusals < _PATIENCE and not out_of_time():
         fit, terms = path[-1], path[-1].equation.active_terms
@@ -106,12 +113,11 @@ def prune(problem: Shooting, fit: Estimate, parsimony: Parsimony, required: np.n
     return path
 
 
-def overprune(problem: Shooting, fit: Estimate, required: np.ndarray, steps: int = 3) -> list[Estimate]:
+def overprune(problem: Shooting, fit: Estimate, required: np.ndarray) -> Iterator[Estimate]:
     """A few fits with fewer terms than `fit`, to show what the remaining terms are worth."""
-    path = []
-    for _ in range(steps):
-        removals = _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]
-        if not removals or out_of_time() or not np.isfinite((fit := _without(problem, fit, removals)).error):
-            break
-        path.append(fit)
-    return path
+    useless = _USELESS * fit.error
+    for _ in range(_PATIENCE):
+        if not fit.error < useless or out_of_time():
+            return
+        if removals := _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]:
+            yield (fit := _without(problem, fit, removals))

@@ -170,7 +170,7 @@ def _reason(problem: IdentificationProblem, result: Result) -> str:
 
 def _table(result: Result) -> str:
     """The best candidate of each family, and what followed the screening."""
-    rows = [_row(one, result.short) for one in result.trials if not one.shown_only]
+    rows = [_row(one, result.short) for one in result.trials if one.step != "alternatives"]
     scored = sorted((row for row in rows if row["error"] is not None), key=lambda row: -row["error"])
     best = {row["family"]: row for row in scored if row["step"] == "screen"}
     shown = [*best.values(), *(row for row in scored if row["step"] != "screen")][-_ROWS_SHOWN:]

@@ -66,8 +66,14 @@ class SparseLatent(ModelFamily):
         path = prune(Shooting(estimate, _effort(problem, estimate.equation)), estimate, problem.parsimony, required)
         return filter(None, [_like(problem, path[-1], fit.model)])
 
+    def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        estimate = fit.state.only(fit.state.simulation.bounded)
+        shooting = Shooting(estimate, _effort(problem, estimate.equation))
+        shorter = overprune(shooting, estimate, problem.priors.masks(estimate.equation)[0])
+        return filter(None, (_like(problem, one, fit.model) for one in shorter))
+
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
-        """Longer and more segments, finer steps and larger networks. Then a few equations with too few terms."""
+        """Longer and more segments, finer steps and larger networks."""
         equation, screened = fit.model.equation, fit.state.segments.length
         count = min(200, _MOST_STARTS // len(equation.states))
         length = max(min(problem.samples // count, 2000), 2 * screened)
@@ -77,11 +83,12 @@ class SparseLatent(ModelFamily):
         estimate = lengthen(estimate, effort, min(screened // 2, estimate.segments.length))
         if not np.isfinite(estimate.error):
             return
-        shooting, required = Shooting(estimate, effort._replace(samples=5000)), problem.priors.masks(equation)[0]
-        path = prune(shooting, estimate, problem.parsimony, required)
-        if finished := _like(problem, path[-1] if len(path) > 1 else estimate, fit.model, final=True):
-            yield finished
-            yield from filter(None, (_like(problem, one, fit.model) for one in overprune(shooting, path[-1], required)))
+        # More data can show a term to be needless. Where the screening's was plenty, that is not worth the time.
+        if estimate.error > problem.enough:
+            shooting, required = Shooting(estimate, effort._replace(samples=5000)), problem.priors.masks(equation)[0]
+            _, *pruned = prune(shooting, estimate, problem.parsimony, required)
+            estimate = pruned[-1] if pruned else estimate
+        yield from filter(None, [_like(problem, estimate, fit.model, final=True)])
 
 
 @lru_cache(maxsize=8)

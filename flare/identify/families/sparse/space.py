@@ -78,9 +78,18 @@ class Screening:
         highest = problem.train[0][0].shape[1] if problem.dimension else min(problem.modes, _HIGHEST_DIMENSION)
         dimensions = [d for d in ([problem.dimension] if problem.dimension else range(1, highest + 1)) if d <= highest]
         around = min(max(problem.dimension or problem.estimate or 2, problem.priors.needs(True)[0]), highest)
-        plain = [spec for d in dimensions[::-1] if d <= around for spec in self._plainest(d)]
-        yield from self._fit([replace(spec, interpolation=way) for spec in plain for way in problem.interpolations])
-        floors = {trial.dimension: trial.notes["floor"] for trial in self.own if "floor" in trial.notes}
+        below, floors = [d for d in dimensions[::-1] if d <= around], dict[int, float]()
+        # Fewer coordinates rebuild the responses no better, so the descent ends where that alone rules a model out.
+        while below and (not floors or max(floors.values()) <= self.ranking.abort_above):
+            plain = [spec for d in below[:2] for spec in self._plainest(d)]
+            yield from self._fit([replace(one, interpolation=way) for one in plain for way in problem.interpolations])
+            floors |= {
+                one.spec.settings["dimension"]: math.inf if one.message == TOO_FEW else one.notes["floor"]
+                for one in self.own
+                if "floor" in one.notes or one.message == TOO_FEW
+            }
+            below = below[2:]
+        dimensions = [d for d in dimensions if d not in below]
         # Dimensions that cannot even rebuild the responses wait until it is known what the others reach.
         postponed = [d for d in dimensions if d < around and floors.get(d, 0) > max(_GIST, 2 * floors.get(around, 1))]
         idle = 0
