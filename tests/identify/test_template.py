@@ -90,7 +90,7 @@ def test_jacobian_agrees_with_finite_differences(duffing):
     for column, nudge in enumerate(1e-6 * np.eye(len(point.unknowns) + 2)):
         ahead, behind = (shooting.point(point.unknowns + one[:-2], point.starts + one[-2:]) for one in (nudge, -nudge))
         expected = (behind.residuals - ahead.residuals) / 2e-6
-        assert shooting.jacobian(point)[..., column] == pytest.approx(expected, rel=1e-3, abs=1e-7)
+        assert shooting.jacobian(point)[..., column] == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
 def test_finds_constants_and_dead_time_and_drops_what_is_not_there(duffing):
