@@ -95,6 +95,7 @@ _BUILT_IN = {
         "uff": "flare.data.readers.formats.uff:Uff",
         "rigol": "flare.data.readers.formats.scopes:Rigol",
         "tektronix": "flare.data.readers.formats.scopes:Tektronix",
+        "yokogawa": "flare.data.readers.formats.scopes:Yokogawa",
         "campbell": "flare.data.readers.formats.campbell:Campbell",
         "openfoam": "flare.data.readers.formats.openfoam:OpenFoam",
         "fluent": "flare.data.readers.formats.fluent:Fluent",

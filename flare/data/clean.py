@@ -10,6 +10,7 @@ from flare.data.reading import Reading, listed
 from flare.data.sampling import (
     LONGEST_GAP,
     Grid,
+    between_ticks,
     blend,
     count,
     grid_of,
@@ -58,9 +59,11 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
     notes += losses.notes(data, len(set(labels) - used), sum(len(record.t) for record in records))
     usable = sum(len(record.t) for record in records)
     if usable < (1 if dt else FEWEST):
+        wide = len(data.response_names) > max(FEWEST, *data.lengths)
+        advice = "Give a longer recording." + " If each row is a channel, transpose the table." * wide
         raise FlareError(
             f"Too little data: {usable} of {count(sum(data.lengths), 'sample')} can be used, and FLARE needs at least "
-            f"{FEWEST}, in stretches of {losses.shortest} or more. Give a longer recording. "
+            f"{FEWEST}, in stretches of {losses.shortest} or more. {advice} "
             f"{' '.join(notes[:3])}".strip()
         )
     same = len(records) == len(data) and all(a.t is b.t for a, b in zip(records, data, strict=True))
@@ -81,8 +84,10 @@ def on_grid(record: Record, label: str, notes: list[str]) -> tuple[Record, Grid]
     if not repeats.any():
         return record, grid
     if grid.ticks is not None and repeats.sum() >= 5 and np.diff(signal, axis=0)[repeats].any():
+        if (spaced := between_ticks(t, grid)) is None:
+            raise FlareError(f"{label}: the stamps change only once, and show no rate. Give --time none and --rate.")
         notes.append(f"{label}: the time stamps are coarser than the sampling; the samples were spaced evenly.")
-        return record, grid
+        return record, spaced
     if repeats.mean() > 0.2 and np.nan_to_num(np.diff(signal, axis=0)[repeats]).any():
         raise FlareError(
             f"{label}: {repeats.sum()} samples share their time with the one before, first at t = "

@@ -23,6 +23,7 @@ from flare.errors import FlareError
 __all__ = ["Reading", "describe", "read", "read_for"]
 
 
+@np.errstate(all="ignore")  # Cells may hold 1e308, and what overflows is then treated as missing.
 def read(
     paths: Paths,
     inputs: Sequence[str] | None = None,
@@ -77,6 +78,7 @@ def read(
     return Reading(data, summarised(notes + cleaning), time_base, units)
 
 
+@np.errstate(all="ignore")
 def read_for(
     signals: Signals,
     paths: Paths,

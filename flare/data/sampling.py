@@ -13,6 +13,7 @@ LONGEST_GAP = 5  # The most missing samples in a row that are filled.
 _BLOCK = 1 << 14  # The stamps that are examined at once, which stay in the processor's cache.
 _GLANCE = 128  # Enough stamps to rule out most ways of rounding.
 _NEGLIGIBLE = 0.005  # The share of a step by which a stamp may be off for no reason.
+_FEW_TICKS = 100  # With more, the slope of a staircase is right to 0.01 %.
 _DECADES = 10.0 ** np.arange(-300, 309)
 
 
@@ -69,6 +70,20 @@ def grid_of(t: np.ndarray, signal: np.ndarray) -> Grid:
             return Grid(t[0], _simplest(dt, 3 * misfit.std() / np.ptp(ticks)), None)
     short = steps[(steps > 0) & (steps < (LONGEST_GAP + 1.5) * usual)]
     return Grid(t[0], _simplest(short.mean(), short.std() / np.sqrt(len(short))), None)
+
+
+def between_ticks(t: np.ndarray, grid: Grid) -> Grid | None:
+    """The grid of stamps that change only a few times, from the samples between their first change and their last.
+
+    A line through such a staircase is too flat. None if there is only one change.
+    """
+    changes = np.flatnonzero(np.diff(t)) + 1
+    if len(changes) > _FEW_TICKS or 2 * len(changes) > len(t):
+        return grid
+    if not (samples := changes[-1] - changes[0]):
+        return None
+    dt = (t[changes[-1]] - t[changes[0]]) / samples
+    return grid._replace(dt=_simplest(dt, 0.9 * dt / samples))
 
 
 def steady_grid(t: np.ndarray) -> Grid | None:

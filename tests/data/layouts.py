@@ -68,6 +68,9 @@ TEXTS = {
     "rigol_t0.csv": f"force,y,t0 =-1.0e-01, tInc = {DT:e},\n" + rows("{},{},,", U, Y),
     "tektronix.csv": tektronix(),
     "tektronix_header.csv": f"Model,MSO54\nSample Interval,{DT}\n\nTIME,force,y\n" + rows("{:e},{},{}", T, U, Y),
+    "yokogawa.csv": f'"Model","DLM"\n"TraceName","force ","y"\n"BlockSize",{N},{N}\n"VUnit","N","mm"\n'
+    + f'"HResolution",{DT},{DT}\n"HOffset",-0.1,-0.1\n"HUnit","s","s"\n\n'
+    + rows(",{},{}", U, Y),
     "picoscope.csv": "Time,force,y\n(ms),(N),(mm)\n\n" + rows("{:f},{},{}", 1000 * T, U, Y),
     "keysight.csv": "x-axis,force,y\nsecond,Volt,Volt\n" + rows("{:+E},{},{}", T, U, Y),
     "rate_in_settings.csv": "Logger,7\nSampling rate: 0.05 kHz\nforce,y\n" + rows("{},{}", U, Y),

@@ -18,6 +18,7 @@ WITH_UNITS = (
     "rigol.",
     "tektronix.",
     "picoscope",
+    "yokogawa",
     "pairs.",
     "dspace",
     "iddata",

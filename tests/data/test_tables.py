@@ -191,7 +191,7 @@ def test_records_keep_their_order(load, labels):
         (CLEAN.replace(LINES[9], "1.0,1,5,4\n"), "row 10 has 4 cells"),
         (CLEAN.replace(LINES[9], "1.0,4\n").replace(",", " "), "row 10 has fewer than 3 cells"),
         (FRAME.assign(t=np.r_[T[:30], T[20:38]]), r"row 32, column 't': time runs backwards, from 3.625 to 2.5"),
-        (FRAME.assign(t=T // 0.25, sensor=["a", "b"] * 24), "2 rows for each time, one for each 'sensor'"),
+        (FRAME.assign(t=T // 0.25, sensor=[1, 2] * 24), "2 rows for each time, one for each 'sensor'"),
         (CLEAN.replace(LINES[9], '1.0,1,4,"open\n'), "quote that is not closed"),
         (",".join(["1"] * 20_001), "limit is 20000"),
     ],

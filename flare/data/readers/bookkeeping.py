@@ -17,6 +17,7 @@ _CLOCKS = {"time", "times", "timestamp", "stamp", "clock", "epoch", "uptime", "r
 _CLOCKS |= {"millis", "micros", "tout", "utc", "secs", "nsecs", "nanosec", "zeit"}
 _COUNTERS = {"number", "num", "no", "nr", "index", "idx", "id", "seq", "sequence", "counter", "cycle", "step", "frame"}
 _COUNTERS |= {"iteration", "iter", "sample", "scan", "sweep", "line", "row", "packet", "segment", "dataset", "status"}
+_NUMBERINGS = {"iteration", "iter", "seq", "sequence", "no", "line", "row", "packet", "frame"}  # These may skip.
 _CALENDAR = {"year", "month", "day", "doy", "hour", "minute", "second", "weekday"}
 _FIRST_ROWS = 200  # Enough to see how a column behaves, and cheap in a file with thousands of columns.
 _MANY_ROWS = 2000
@@ -77,7 +78,7 @@ def is_a_clock(column: Column) -> bool:
 
 
 def is_a_counter(column: Column) -> bool:
-    """Whether a column is named as a counter is, and holds whole numbers that seldom change, or mostly go up by one."""
+    """Whether a column is named as a counter is, and holds whole numbers that seldom change, or mostly count up."""
     name, unit = without_unit(column.name)
     named = words(name)
     if (
@@ -88,12 +89,16 @@ def is_a_counter(column: Column) -> bool:
         return False
     values = first_values(column, len(column.values))
     steps = np.diff(values)
-    return bool(len(steps) and (values % 1 == 0).all() and np.isin(steps, (0, 1)).mean() >= _MOSTLY)
+    if not len(steps) or (values % 1).any():
+        return False
+    rolls_over = (steps < -1) & (values[:-1] == values.max()) & (values[1:] == values.min())
+    skips = (steps > 0) & (named[-1] in _NUMBERINGS)
+    return bool((np.isin(steps, (0, 1)) | rolls_over | skips).mean() >= _MOSTLY)
 
 
 def kind_of(column: Column) -> str:
     """What a column of numbers holds: "times", "row numbers", "counters", or else "numbers"."""
-    if is_a_clock(column):
+    if is_a_clock(column) or (without_unit(column.name)[0] == "dt" and (first_values(column)[1:] > 0).all()):
         return "times"
     return "row numbers" if counts_rows(column) else "counters" if is_a_counter(column) else "numbers"
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flare.data.readers.cells import holds, matches
+from flare.data.readers.counting import unwrapped
 from flare.data.readers.header import MISSING, is_value
 from flare.data.readers.options import Options
 from flare.data.readers.table import Column, Table
@@ -15,8 +16,7 @@ _STAMP = (
     r"(?i)^(?P<date>.*?)(?:,?[ t_]*(?P<a>\d{1,2}):(?P<b>\d\d)(?::(?P<c>\d\d))?(?:[.,:](?P<fraction>\d+))?"
     r"\s?(?P<half>[ap]m)?\s?(?:z|utc|gmt|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?$"
 )
-
-
+_SUMMER_ENDS_BEFORE = 4 * 3600  # Clocks are put back in the small hours.
 _ORDERS = {"day/month/year": "%d/%m/{year}", "month/day/year": "%m/%d/{year}", "year/month/day": "{year}/%m/%d"}
 
 
@@ -88,6 +88,10 @@ def elapsed(table: Table, columns: list[Column], options: Options) -> Clock:
     t = np.full(len(cells), np.nan)
     fraction = number("fraction", "0.")
     t[present] = (readings[order] - readings[order][0]) + (fraction - fraction[0])
+    at_night = (t + readings[order][0]) % DAY < _SUMMER_ENDS_BEFORE
+    if list(dates) != [""] and (steady := unwrapped(t, 3600, at_night[1:])) is not None:
+        table.notes.append(f"{table.origin}: the stamps go back an hour, which was taken as the end of summer time.")
+        t = steady
     return Clock(t, readings[order][0] + fraction[0], f"{source}, as {order}" if order else source)
 
 
@@ -136,6 +140,4 @@ def _days(dates: Any, options: Options) -> dict[str, np.ndarray]:
 
 
 def _day_numbers(dates: Any) -> np.ndarray:
-    import pandas as pd
-
-    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float)
+    return (dates.dt.tz_localize(None).to_numpy("M8[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")

@@ -25,6 +25,7 @@ _BY_CONTENT = {
     b"#ROSBAG": "It is a ROS bag. Export its topics with `rostopic echo -b FILE -p TOPIC`, and give those tables.",
     b"\x89MCAP": "It is an MCAP log. Export its topics as CSV, and give those tables.",
     b"SQLite format 3": "It is an SQLite database. Export the table as CSV.",
+    b'{"': "It is JSON. Convert it to CSV, or add a reader for it as a plugin.",
     b"%PDF": "It is a PDF document, not a table.",
     **dict.fromkeys(
         (b":WFMP", b"\x0f\x0f:WFM#", b"\xf0\xf0:WFM#", b"AG10"),

@@ -20,6 +20,7 @@ MISSING = (
     "(?i)|[-+]?(nan|inf|infinity|1[.]#[a-z]+0*)|n/?a|n[.]a[.]|<na>|nat|null|none|#[a-z/0]+[!?]?|#+|[-.?*\u2013\u2014]+"
 )
 _MISSING = re.compile(MISSING)
+_PROSE = re.compile(r"[^\W\d]{3}\S* \S+ \S")
 TRUTH = r"(?i)true|false|on|off|yes|no"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _VALUE = re.compile(
@@ -82,7 +83,7 @@ def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False, quic
     if quickly and fits and (found := quickly(start, head[start:])):
         numbers = np.arange(start + 1, start + 1 + len(found[0]), dtype=np.int32)
     else:
-        found, numbers = _cells(origin, chain(head[start:], rows), head[:start], width, aligned)
+        found, numbers = _cells(origin, chain(head[start:], rows), head[:start], names, width, aligned)
     columns = []
     for index, values in enumerate(found[:width]):
         name = names[index] if index < len(names) else ""
@@ -101,13 +102,13 @@ def table_of(origin: str, rows: Iterable[list[str]], aligned: bool = False, quic
 
 
 def _cells(
-    origin: str, rows: Iterable[list[str]], above: list[list[str]], width: int, aligned: bool
+    origin: str, rows: Iterable[list[str]], above: list[list[str]], names: list[str], width: int, aligned: bool
 ) -> tuple[list[Any], np.ndarray]:
     """The text of each column, and the number of each row."""
     import pyarrow as pa
 
     numbers: list[int] = []
-    body = _body(origin, rows, len(above), above, width, aligned, numbers)
+    body = _body(origin, _under(origin, names, rows, len(above)), len(above), above, width, aligned, numbers)
     chunks = []
     while chunk := list(islice(body, max(200, 10_000 // width))):
         cells = islice(zip_longest(*chunk, [""] * width, fillvalue=""), width)
@@ -173,6 +174,8 @@ def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list
 
     def covers(row: list[str]) -> bool:
         named = sum(index < len(row) and bool(row[index].strip()) for index in numeric)
+        if any(is_value(cell) for cell in row[numeric[-1] + 1 :]) and len(numeric) == 1:  # A setting and its value.
+            return False
         return named >= max(min(2, len(numeric)) - (len(row) > 1 and not row[0].strip()), 0.6 * len(numeric))
 
     candidates = [index for index, row in enumerate(rows) if covers(row)]
@@ -182,13 +185,29 @@ def _header(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, list
     if not candidates:
         return None, []
     header = max(candidates, key=rank)
-    return header, next((row for row in rows[header + 1 :] if _used(row)), [])
+    below = next((row for row in rows[header + 1 :] if _used(row)), [])
+    return header, [] if _used(below) == 1 and _PROSE.match(below[0]) else below
 
 
 def _name(cell: str) -> str:
     """A name without the apostrophe that keeps a spreadsheet from taking it for a formula."""
     name = " ".join(cell.replace("\u200b", "").split())
     return name[1:] if re.match(r"'['=+\-@]", name) else name
+
+
+def _under(origin: str, names: list[str], rows: Iterable[list[str]], start: int) -> Iterator[list[str]]:
+    """The rows, with lines of prose emptied. Other names above further data would mix up the columns."""
+    known, changed = {*names} - {""}, 0
+    for number, row in enumerate(rows, start + 1):
+        first = row[0].strip() if row else ""
+        if changed and any(map(is_value, row)) and is_value(first):
+            raise FlareError(
+                f"{origin}, row {changed}: the columns have other names from here on, so another table begins. "
+                "Save each table as a file of its own, and give them together."
+            )
+        if first in known and _used(row) > 1 and not any(map(is_value, row)):
+            changed = number * ([_name(cell) for cell in row[: _used(row)]] != names[: _used(names)])
+        yield [] if len(row) == 1 < len(names) and _PROSE.match(first) and not is_value(first) else row
 
 
 def _body(

@@ -1,4 +1,4 @@
-"""Long tables, as process historians export them: a row for each tag and time, with one value."""
+"""Long tables, as process historians export them: a row for each tag and time."""
 
 import re
 from dataclasses import replace
@@ -22,6 +22,7 @@ _TAG = re.compile(
     r"|_?field|key|topic|name",
     re.IGNORECASE,
 )
+_SOURCE = re.compile(r"(sensor[ _]?)?type|id|(source|device|node|body|marker|imu)[ _]?(name|id)?", re.IGNORECASE)
 _VALUE = re.compile(r"_?(var|tag|real|float|numeric)?[ _]?val(ue)?|reading|(mess)?wert|valeur|valor|state", re.I)
 _QUALITY = re.compile(r"quality|validity|status", re.IGNORECASE)
 _UNIT = re.compile(r"(eng)?[ _]?units?|uom|einheit", re.IGNORECASE)
@@ -33,8 +34,8 @@ def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
     if table.frames is not None or table.has_clocks or not (candidates := _tags_and_values(table)):
         return [table]
     tag, value = candidates
-    roles, rest = frame(table, options, {tag, value})
-    if not roles.time or not _is_long(table, tag, value, [one for one in rest if one not in (tag, value)]):
+    roles, rest = frame(replace(table, notes=[]), options, {tag, value})
+    if not roles.time or not (values := _values(tag, value, [one for one in rest if one is not tag])):
         return [table]
     clock = read_clock(table, roles.time, options, dt, [value])
     good = np.isfinite(clock.t) & _good(table, rest)
@@ -43,16 +44,17 @@ def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
     for label, rows in groups_of(table, roles.record, np.flatnonzero(good)):
         # WinCC logs its own events under names such as $RT_OFF$.
         tags = [(name, own) for name, own in groups_of(table, tag, rows) if not re.fullmatch(r"\$.*\$|", name)]
-        check_width(table.origin, len(tags))
+        check_width(table.origin, len(tags) * len(values))
         columns = [
             Column(
-                name if tag.is_text else f"{tag.name}{name}",
-                value.values.take(own),
-                unit=units.values[own[0]].as_py() if units else value.unit,
+                (name if tag.is_text else f"{tag.name}{name}") + f" {one.name}" * (len(values) > 1),
+                one.values.take(own),
+                unit=units.values[own[0]].as_py() if units else one.unit,
                 times=clock.t[own],
                 source=Table(table.origin, [], table.rows[own]),
             )
             for name, own in tags
+            for one in values
         ]
         note = f"{table.origin} has a row for each {tag.name!r} and time; each {tag.name!r} became a channel."
         origin = f"{table.origin}, record {label}" if roles.record else table.origin
@@ -77,25 +79,26 @@ def _tags_and_values(table: Table) -> tuple[Column, Column] | None:
     return (tags[0], values[0]) if values else None
 
 
-def _is_long(table: Table, tag: Column, value: Column, others: list[Column]) -> bool:
-    """Two signs of three must show: the name of the tags, the name of the values, and tags that take turns."""
+def _values(tag: Column, value: Column, columns: list[Column]) -> list[Column]:
+    """The columns that hold each tag's values; none if the table is not long.
+
+    Two signs of three must show: the name of the tags, the name of the values, and tags that take turns.
+    """
     labels = np.asarray(tag.values)
     if not tag.is_text and (labels % 1 != 0).any():
-        return False
+        return []
     kinds = len(set(labels.tolist()))
     if not 1 < kinds <= len(labels) / 4:
-        return False
+        return []
     take_turns = (labels[1:] != labels[:-1]).mean() > 0.4
     named_value = bool(_VALUE.fullmatch(without_unit(value.name)[0]))
     named_tag = bool(_TAG.fullmatch(tag.name))
-    alone = not any(
-        holds(one) == "numbers" and kind_of(one) == "numbers" and not _QUALITY.fullmatch(one.name) for one in others
-    )
-    if not named_value and not alone:
-        return False
+    signals = [one for one in columns if holds(one) == kind_of(one) == "numbers" and not _QUALITY.fullmatch(one.name)]
+    if not named_value and set(signals) - {value}:  # As in `sensor, x, y, z`.
+        return signals * bool(tag.is_text and take_turns and (named_tag or _SOURCE.fullmatch(tag.name)))
     if not tag.is_text:  # A signal of a few levels may well be named `sensor`, and change often.
-        return named_tag and named_value and (take_turns or tag.name.lower().endswith(("id", "index")))
-    return take_turns or (named_tag and (named_value or tag.name.lower() != "name"))
+        return [value] * bool(named_tag and named_value and (take_turns or tag.name.lower().endswith(("id", "index"))))
+    return [value] * bool(take_turns or (named_tag and (named_value or tag.name.lower() != "name")))
 
 
 def _good(table: Table, columns: list[Column]) -> Any:

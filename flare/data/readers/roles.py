@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flare.data.readers.bookkeeping import counts_rows, kind_of
+from flare.data.readers.bookkeeping import counts_rows, kind_of, ticks
 from flare.data.readers.cells import filled_cells, holds
 from flare.data.readers.clock import find_clock
 from flare.data.readers.names import bare, folded, select
@@ -20,6 +20,7 @@ from flare.errors import FlareError, suggest
 _RECORD = re.compile(r"(record(ing)?|run|trial|experiment|trajectory|traj|episode)([ _-]?(id|no|number))?", re.I)
 _INPUT = re.compile(r"u\d*([ _.-].*)?|input.*", re.I)
 INPUT_PATTERNS = ("u", "u[0-9 _.-]*", "input*")  # Glob patterns that cover `_INPUT`.
+_MOST_EXAMINED = 50  # Columns. A wider table is a field, whose clock would come first.
 _SPARSE = 0.002  # A channel may be slower than the rest, but hardly 500 times.
 
 
@@ -72,6 +73,11 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
                 f"{table.origin} has no column of numbers left for the responses. "
                 f"Its columns are {listed([column.name for column in table.columns])}."
             )
+    if not (roles.time or table.rate or table.has_clocks or options.time or options.rate):
+        ramps = [column.name for column in roles.responses[:_MOST_EXAMINED] if ticks(column)]
+        table.notes += [
+            f"{name!r} rises as a clock does. If it is the time, name it with --time." for name in ramps[:1]
+        ]
     used = {*roles.inputs, *roles.responses}
     if unused := [column.name for column in usable if column not in used]:
         table.notes.append(f"Left out, as not chosen: {listed(unused)}.")

@@ -14,6 +14,7 @@ from flare.data.readers.join import joined
 from flare.data.readers.long import pivoted
 from flare.data.readers.names import natural
 from flare.data.readers.options import Options
+from flare.data.readers.paired import on_own_clocks
 from flare.data.readers.table import Table
 from flare.data.readers.video import read_images
 from flare.data.reading import listed
@@ -55,6 +56,7 @@ def tables_in(files: list[Path], options: Options, notes: list[str], dt: float |
         with _reading(path):
             if path.suffix.lower() not in (*IMAGES, ".npy"):
                 found = [one for table in readers.read(path, options) for one in pivoted(table, options, dt)]
+                found = [on_own_clocks(table, options, dt) for table in found]
                 tables += [(path, table) for table in joined(found, options, notes)]
             elif path not in groups:
                 continue

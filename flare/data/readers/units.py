@@ -8,11 +8,11 @@ DAY = 86_400
 # Each unit of time: the seconds in it, and its spellings in lower case.
 _UNITS = {
     "ps": (1e-12, "psec picosecond"),
-    "ns": (1e-9, "nsec nano nanosecond"),
-    "us": (1e-6, "µs μs usec µsec μsec micro microsec microsecond"),
-    "ms": (1e-3, "msec milli millisec millisecond"),
-    "s": (1.0, "sec second sek sekunde sekunden"),
-    "min": (60.0, "minute minuten"),
+    "ns": (1e-9, "nsec nano nanosec nanosecond"),
+    "us": (1e-6, "µs μs usec µsec μsec micro microsec microsecond 微秒 мкс"),
+    "ms": (1e-3, "msec milli millisec millisecond 毫秒 мс"),
+    "s": (1.0, "sec second sek sekunde sekunden 秒 сек"),
+    "min": (60.0, "minute minuten 分 分钟 мин"),
     "h": (3600.0, "hr hour std stunden"),
     "d": (float(DAY), "day tage"),
 }
@@ -22,7 +22,9 @@ _SPELLINGS = {unit: unit for unit in _UNITS} | {
 }
 _HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "sa/s": 1, "ksa/s": 1e3, "msa/s": 1e6, "gsa/s": 1e9}
 _HERTZ |= {unit.replace("sa", "s"): size for unit, size in _HERTZ.items()} | {"": 1, "sps": 1, "fps": 1}
-RATE = re.compile(r"f_?s|sr|s_?rate|fps|(sampl(e|ing)|scan|frame)[ _]?(rate|freq(uency)?)", re.IGNORECASE)
+RATE = re.compile(
+    r"f_?s|sr|s_?rate|fps|(sampl(e|ing)|scan|frame|update|acquisition)[ _]?(rate|freq(uency)?)", re.IGNORECASE
+)
 INTERVAL = re.compile(r"dt|t_?s|delta[ _]?t|(sampl(e|ing)|scan)[ _]?(time|interval|period)|hresolution", re.IGNORECASE)
 _SETTING = re.compile(
     r"(?P<name>[a-z][a-z _]{0,24}?) ?([(\[](?P<before>[^)\]]{1,12})[)\]])? ?[ :=] ?"

@@ -13,6 +13,7 @@ from flare.data.readers.header import SAMPLE, table_of
 from flare.data.readers.options import Options
 from flare.data.readers.table import Table
 from flare.data.readers.text import first_lines, rows_in
+from flare.data.readers.units import SECONDS, time_unit
 from flare.errors import FlareError
 
 _NUMBER = r"[-+]?\d+[.,]?\d*(?:e[-+]?\d+)?"
@@ -83,3 +84,33 @@ class Tektronix(Reader):
 
 def _samples(rows: Iterator[list[str]], starts: list[int]) -> Iterator[list[str]]:
     return ([row[at] if at < len(row) else "" for start in starts for at in (start + 3, start + 4)] for row in rows)
+
+
+class Yokogawa(Reader):
+    """Yokogawa oscilloscopes and recorders, whose header has a row for each setting and a column for each trace."""
+
+    def recognises(self, head: bytes) -> bool:
+        keys = {re.split(r"[,;\t]", line)[0].strip('" ') for line in first_lines(head)[:40]}
+        return {"TraceName", "HResolution"} <= keys
+
+    def read(self, path: Path, options: Options) -> list[Table]:
+        with rows_in(path, options) as (rows, _):
+            head = list(islice(rows, SAMPLE))
+            keyed = [row for row in head if row and row[0].strip()[:1].isalpha()]
+            settings = {row[0].strip(): [cell.strip() for cell in row[1:]] for row in keyed}
+            table = table_of(str(path), chain(([] if row in keyed else row[1:] for row in head), (r[1:] for r in rows)))
+        names = list(filter(None, settings["TraceName"]))
+        if len(names) != len(table.columns):
+            raise FlareError(f"{path} is a Yokogawa export with {len(names)} names for {len(table.columns)} traces.")
+        for index, column in enumerate(table.columns):
+            start, step, over, unit = (
+                "".join(settings.get(key, [])[index : index + 1])
+                for key in ("HOffset", "HResolution", "HUnit", "VUnit")
+            )
+            if (known := time_unit(over or "s")) is None:
+                raise FlareError(f"{path}: {names[index]!r} runs over {over!r}, and FLARE needs signals over time.")
+            start, step = (float(one.replace(",", ".") or 0) for one in (start, step))
+            column.name, column.named, column.unit = names[index], True, unit
+            column.times = SECONDS[known] * (start + step * np.arange(len(table.rows)))
+        table.time_base = "HOffset and HResolution in the header"
+        return [table]
