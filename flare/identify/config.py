@@ -12,7 +12,7 @@ SCREENING_SHARE, SIMPLIFYING_SHARE = 0.6, 0.8
 GRACE = 4.0
 
 # --- Selection. Penalties are added to the logarithm of the error, so 0.05 is worth about 5 % of it.
-# For each thing that makes a model less handy: a network that sees the input, or an input that is not a spline.
+# For each thing that makes a model less handy: a network that sees the input, a long window, or a held input.
 HANDICAP_PENALTY = 0.05
 # Learned coordinates must be clearly better than the engineer's own variables.
 LATENT_PENALTY = 0.1
@@ -71,6 +71,5 @@ ENOUGH, ENOUGH_FOR_FEW, FEW_CHANNELS = 2e-3, 5e-4, 3
 SHORT_WINDOW, MOST_TAPS = 5, 800
 # Where validation took more than this share of the data, the chosen equation is fitted to all of it.
 WORTH_REFITTING = 0.15
-# An input is a staircase if this share of its steps is zero. It is rough, so that a hold and a spline differ, if its
-# second differences reach this share of its spread.
-STAIRCASE, ROUGH = 0.45, 0.1
+# An input is a staircase if this share of its steps is zero.
+STAIRCASE = 0.45

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from flare.dynamics.library import Polynomial
+from flare.identify.config import SHORT_WINDOW
 from flare.identify.families.base import Abandoned, ModelFamily
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments
@@ -90,6 +91,7 @@ def _fits(problem: IdentificationProblem, family: ModelFamily, job: Job) -> Iter
 def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:
     model, equation = fit.model, fit.model.equation
     scores = validate(problem, model)
+    handicaps = model.past_inputs, model.feedthrough, model.window > SHORT_WINDOW, equation.interpolation != "cubic"
     trial = Trial(
         job.key,
         job.family,
@@ -104,7 +106,7 @@ def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:
         vocabulary=tuple(term for term, row in zip(equation.terms, equation.mask, strict=True) if row.any()),
         named=any(equation.names),
         linear=_is_linear(model),
-        handicaps=int(model.past_inputs) + int(model.feedthrough) + int(equation.interpolation != "cubic"),
+        handicaps=sum(handicaps),
         closed_loop=bool(fit.closed_loop),
         summary=fit.summary,
         notes=json.loads(json.dumps(dict(fit.notes), default=lambda value: value.tolist())),

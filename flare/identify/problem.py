@@ -162,8 +162,8 @@ class IdentificationProblem:
             return ("cubic",)
         if all((np.diff(one, axis=0) == 0).mean() > config.STAIRCASE for _, one in self.train):
             return ("hold",)
-        rough = np.diff(u, 2, axis=1).std((0, 1)) > config.ROUGH * u.std((0, 1))
-        return ("cubic", "hold") if rough.any() else ("cubic",)
+        brisk = np.diff(u, axis=1).std((0, 1)) / 2 > self.enough * u.std((0, 1))  # a hold lags by half a sample
+        return ("cubic", "hold") if brisk.any() else ("cubic",)
 
     def responses(self, y: np.ndarray) -> np.ndarray:
         """Scaled responses (..., modes) as flat channels (..., channels) in the user's units."""

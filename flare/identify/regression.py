@@ -133,7 +133,7 @@ def smooth_map(
 
 
 def _stalled(errors: list[float], least: float, features: int) -> bool:
-    """Whether ever larger bases have ceased to gain, or are costly and at their rate would not beat the `least` error."""
+    """Whether larger bases have ceased to gain, or are costly and at their rate will not beat the `least` error."""
     hoped_for = errors[-1] * (errors[-1] / errors[-2]) ** 2
     return errors[-1] > 0.97 * errors[-3] or (features > _COSTLY and _NEAR * hoped_for > least)
 

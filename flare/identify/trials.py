@@ -95,7 +95,7 @@ class Trial:
         vocabulary: The terms that are active in some equation.
         named: Whether the equation is in the user's own variables.
         linear: Whether the whole model is linear.
-        handicaps: How many things make it less handy: networks that see the input, an input that is not a spline.
+        handicaps: How many things make it less handy: networks that see the input, a long window, a held input.
         blown_up: The share of the stress test's runs that blew up.
         white: Whether only noise is left in its training or validation residuals.
     """

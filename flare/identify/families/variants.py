@@ -13,38 +13,38 @@ from flare.identify.selection import Ranking
 from flare.identify.trials import Spec, Trial
 
 
+def varied(trial: Trial, what: str, settings: dict[str, Any] | None = None, **changes: Any) -> Spec:
+    """A spec that goes on from `trial`. Its `vary` setting is "fit", or "window" where only the encoder changes."""
+    settings, label = (
+        {**trial.spec.settings, "vary": "fit", **(settings or {})},
+        f"{trial.spec.label}, {what}",
+    )
+    return replace(trial.spec, label=label, settings=settings, parent=trial.key, **changes)
+
+
 def variants(problem: IdentificationProblem, best: Trial, direct: bool) -> Stages:
-    """Coordinate descent from `best` over the three choices. With `direct`, the networks may see the input.
-
-    Each spec has a parent, and its `vary` setting is "fit", or "window" where only the encoder is to be fitted anew.
-    """
-    label, direct = best.spec.label, direct and problem.direct_inputs and problem.inputs > 0
-
-    def spec(what: str, settings: dict[str, Any], **changes: Any) -> Spec:
-        settings = {**best.spec.settings, **settings}
-        return replace(
-            best.spec, label=f"{label}, {what}", settings=settings, parent=best.key, cost=config.LAST, **changes
-        )
+    """Coordinate descent from `best` over the three choices. With `direct`, the networks may see the input."""
+    direct = direct and problem.direct_inputs and problem.inputs > 0
 
     def feedthrough() -> list[Spec]:
         # The variants get more iterations than the screening had, so the original must too.
         toggled = not best.spec.feedthrough
-        other = spec(f"with{'out' * (not toggled)} feed-through", {"vary": "fit"}, feedthrough=toggled)
-        return [spec("refitted", {"vary": "fit"}), *[other] * direct]
+        other = varied(best, f"with{'out' * (not toggled)} feed-through", feedthrough=toggled)
+        return [varied(best, "refitted"), *[other] * direct]
 
     def interpolation() -> list[Spec]:
         others = [one for one in get_args(Interpolation) if problem.inputs and one != best.spec.interpolation]
-        return [spec(f"{one} input", {"vary": "fit"}, interpolation=one) for one in others]
+        return [varied(best, f"{one} input", interpolation=one) for one in others]
 
     def window() -> list[Spec]:
         windows = sorted({min(problem.history, config.SHORT_WINDOW), problem.long_window})
         return [
-            spec(f"window {size}" + " with inputs" * past, {"vary": "window", "past_inputs": past}, window=size)
+            varied(best, f"window {size}" + " with inputs" * past, {"vary": "window", "past_inputs": past}, window=size)
             for size, past in product(windows, sorted({False, direct}))
             if [size, past] != best.notes["encoder"]
         ]
 
     stages: list[Callable[[], list[Spec]]] = [feedthrough, interpolation, window]
     for stage in stages:
-        trials = [best, *(yield stage())]
+        trials = [best, *(yield [replace(spec, cost=config.LAST) for spec in stage()])]
         best = next(iter(Ranking(problem, trials).ranked), best)

@@ -10,7 +10,7 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
 from flare.identify import config
 from flare.identify.families.base import Stages
-from flare.identify.families.variants import variants
+from flare.identify.families.variants import variants, varied
 from flare.identify.problem import IdentificationProblem
 from flare.identify.selection import Ranking
 from flare.identify.trials import Spec, Trial
@@ -81,8 +81,7 @@ class Screening:
         below, floors = [d for d in dimensions[::-1] if d <= around], dict[int, float]()
         # Fewer coordinates rebuild the responses no better, so the descent ends where that alone rules a model out.
         while below and (not floors or max(floors.values()) <= self.ranking.abort_above):
-            plain = [spec for d in below[:2] for spec in self._plainest(d)]
-            yield from self._fit([replace(one, interpolation=way) for one in plain for way in problem.interpolations])
+            yield from self._fit([spec for d in below[:2] for spec in self._plainest(d)])
             floors |= {
                 one.spec.settings["dimension"]: math.inf if one.message == TOO_FEW else one.notes["floor"]
                 for one in self.own
@@ -97,13 +96,27 @@ class Screening:
             before = self._ranked(dimension - 1)
             if dimension > around:
                 yield from self._fit(self._plainest(dimension))
+            yield from self._other_input(dimension)
             yield from self._richer(dimension, before)
+            yield from self._other_input(dimension)
             idle = idle + 1 if self._ranked(dimension).least_cost > before.least_cost - _GAIN else 0
             if any(map(self.ranking.settles, self._ranked(dimension).ranked)) or (dimension >= around and idle >= 2):
                 break
         for dimension in postponed:
             if floors[dimension] < self.ranking.least_error:
                 yield from self._richer(dimension, Ranking(problem, []))
+
+    def _other_input(self, dimension: int) -> Stages:
+        """A new leader under the other interpolation, lest further terms or coordinates make up for a wrong one."""
+        leader = next(iter(self._ranked(dimension).ranked), None)
+        if (
+            leader
+            and leader.error < config.POOR
+            and "vary" not in leader.spec.settings
+            and not self._settled(dimension)
+        ):
+            others = [one for one in self.problem.interpolations if one != leader.spec.interpolation]
+            yield from self._fit([varied(leader, f"{one} input", interpolation=one) for one in others])
 
     def _richer(self, dimension: int, before: Ranking) -> Stages:
         """The other libraries at one dimension, two at a time. `before` holds the lower dimensions."""
@@ -124,7 +137,7 @@ class Screening:
         # A lag of about a sample is beyond the weak form, but near the first-order equation.
         first = Ranking(self.problem, [one for one in self.own if (one.dimension, one.order) == (dimension, 1)]).ranked
         if first and first[0].error < _GIST / 2 and not self._settled(dimension):
-            wanted = {**first[0].spec.settings, "order": 2}
+            wanted = {key: first[0].spec.settings[key] for key in ("dimension", "library", "extras")} | {"order": 2}
             for spec in (one for one in self._specs(dimension) if one.settings == wanted):
                 lagged: dict[str, Any] = {
                     "settings": wanted | {"start": "lag"},
@@ -159,7 +172,8 @@ class Screening:
             specs = specs[2:]
 
     def _fit(self, specs: list[Spec]) -> Generator[list[Spec], list[Trial], None]:
-        self.own += yield [replace(spec, abort_above=self.ranking.abort_above) for spec in specs]
+        trials = yield [replace(spec, abort_above=self.ranking.abort_above) for spec in specs]
+        self.own += [trial for trial in trials if trial not in self.own]
 
     def _ranked(self, highest: float = math.inf) -> Ranking:
         return Ranking(self.problem, [trial for trial in self.own if trial.dimension <= highest])
@@ -183,10 +197,7 @@ class Screening:
         """The equations of one dimension that the user allows, fewest terms first, with the best interpolation."""
         problem, inputs = self.problem, [f"u{index + 1}" for index in range(self.problem.inputs)]
         most = _MOST_COEFFICIENTS if not problem.library else math.inf if problem.dimension else 3 * _MOST_COEFFICIENTS
-        first = Ranking(
-            problem, [one for one in self.own if one.spec.parent is None and one.spec.settings["library"] in (0, None)]
-        )
-        way = first.ranked[0].spec.interpolation if first.ranked else problem.interpolations[0]
+        way = next((one.spec.interpolation for one in self._ranked().ranked), problem.interpolations[0])
         found: dict[tuple, Spec] = {}
         for order, index, extras in product(
             orders, [None] if problem.library else range(len(_LIBRARIES)), (False, True)
