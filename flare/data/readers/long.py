@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flare.data.readers.bookkeeping import kind_of
+from flare.data.readers.bookkeeping import first_values, kind_of
 from flare.data.readers.cells import holds, matches
 from flare.data.readers.clock import read_clock
 from flare.data.readers.dates import is_dated
@@ -40,14 +40,14 @@ def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
     clock = read_clock(table, roles.time, options, dt, [value])
     good = np.isfinite(clock.t) & _good(table, rest)
     units = next((column for column in rest if _UNIT.fullmatch(column.name) and column.is_text), None)
-    tables = []
+    tables, worded = [], _is_worded(tag)
     for label, rows in groups_of(table, roles.record, np.flatnonzero(good)):
         # WinCC logs its own events under names such as $RT_OFF$.
         tags = [(name, own) for name, own in groups_of(table, tag, rows) if not re.fullmatch(r"\$.*\$|", name)]
         check_width(table.origin, len(tags) * len(values))
         columns = [
             Column(
-                (name if tag.is_text else f"{tag.name}{name}") + f" {one.name}" * (len(values) > 1),
+                (name if worded else f"{tag.name}{name}") + f" {one.name}" * (len(values) > 1),
                 one.values.take(own),
                 unit=units.values[own[0]].as_py() if units else one.unit,
                 times=clock.t[own],
@@ -84,8 +84,8 @@ def _values(tag: Column, value: Column, columns: list[Column]) -> list[Column]:
 
     Two signs of three must show: the name of the tags, the name of the values, and tags that take turns.
     """
-    labels = np.asarray(tag.values)
-    if not tag.is_text and (labels % 1 != 0).any():
+    labels, worded = np.asarray(tag.values), _is_worded(tag)
+    if not worded and (first_values(tag, _SAMPLE) % 1).any():
         return []
     kinds = len(set(labels.tolist()))
     if not 1 < kinds <= len(labels) / 4:
@@ -95,10 +95,15 @@ def _values(tag: Column, value: Column, columns: list[Column]) -> list[Column]:
     named_tag = bool(_TAG.fullmatch(tag.name))
     signals = [one for one in columns if holds(one) == kind_of(one) == "numbers" and not _QUALITY.fullmatch(one.name)]
     if not named_value and set(signals) - {value}:  # As in `sensor, x, y, z`.
-        return signals * bool(tag.is_text and take_turns and (named_tag or _SOURCE.fullmatch(tag.name)))
-    if not tag.is_text:  # A signal of a few levels may well be named `sensor`, and change often.
+        return signals * bool(worded and take_turns and (named_tag or _SOURCE.fullmatch(tag.name)))
+    if not worded:  # A signal of a few levels may well be named `sensor`, and change often.
         return [value] * bool(named_tag and named_value and (take_turns or tag.name.lower().endswith(("id", "index"))))
     return [value] * bool(take_turns or (named_tag and (named_value or tag.name.lower() != "name")))
+
+
+def _is_worded(tag: Column) -> bool:
+    """Whether the tags are words, and not numbers, which a short file also keeps as text."""
+    return holds(replace(tag, values=tag.values[:_SAMPLE])) == "text"
 
 
 def _good(table: Table, columns: list[Column]) -> Any:
