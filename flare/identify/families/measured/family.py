@@ -1,0 +1,100 @@
+"""The family whose coordinates are the measured columns."""
+
+import math
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
+from functools import partial
+
+import numpy as np
+
+from flare.dynamics.equation import Equation
+from flare.dynamics.library import Polynomial
+from flare.identify import config
+from flare.identify.families.base import ModelFamily, Stages
+from flare.identify.families.measured import tolerances
+from flare.identify.families.measured.choosing import Lexicon, lengthened, weak_draft
+from flare.identify.families.measured.draft import Draft
+from flare.identify.families.measured.observations import Observations
+from flare.identify.families.measured.rollout import Rollout
+from flare.identify.families.measured.vocabulary import Vocabulary
+from flare.identify.problem import IdentificationProblem
+from flare.identify.readout import Budget, model_of
+from flare.identify.selection import Ranking
+from flare.identify.trials import Fit, Spec, Trial
+from flare.identify.validation import validation_error
+from flare.model.estimation import Refinement
+from flare.networks.expression import ExpressionDecoder
+
+
+class MeasuredStates(ModelFamily):
+    """Equations of first or second order in the measured columns, from a general vocabulary of physics."""
+
+    def skipped(self, problem: IdentificationProblem) -> str | None:
+        if problem.own_networks or problem.library:
+            return problem.restriction
+        return super().skipped(problem)
+
+    def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
+        # Columns that repeat each other, or that never move, are no state.
+        fits = problem.channels == problem.scaling.shape[0] <= tolerances.MOST_COLUMNS
+        fits = fits and problem.inputs <= tolerances.MOST_INPUTS
+        return self.follow(_stages(problem), finished) if fits and not Ranking(problem, finished).settled else []
+
+    def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
+        data, order = Observations.of(problem, spec.interpolation, tolerances.SAMPLES), spec.settings["order"]
+        lexicon = _lexicon(problem, Draft.empty(order, data.columns))
+        return _fit_of(problem, lengthened(weak_draft(data, order, lexicon), data, data.states(order), lexicon))
+
+    def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        data = Observations.of(problem, fit.model.equation.interpolation, tolerances.FINAL_SAMPLES)
+        yield _fit_of(problem, lengthened(fit.state, data, data.states(fit.state.order)))
+
+
+def _stages(problem: IdentificationProblem) -> Stages:
+    columns, (least_dimension, least_order, _) = problem.channels, problem.priors.needs(optional=False)
+    cost = config.QUICK if columns <= tolerances.FEW_COLUMNS else config.USUAL
+    for order in [problem.order] if problem.order else range(least_order, 3):
+        if problem.dimension in (None, columns) and least_dimension <= columns <= tolerances.MOST_STATES / order:
+            yield [Spec(f"order {order}", {"order": order}, cost, interpolation=way) for way in problem.interpolations]
+
+
+def _lexicon(problem: IdentificationProblem, draft: Draft) -> Lexicon:
+    periods = {f"z{at + 1}": period for at, period in enumerate(problem.scaling.periods.tolist()) if period}
+    return partial(Vocabulary, states=draft.states, periods=periods, priors=problem.priors)
+
+
+def _fit_of(problem: IdentificationProblem, rollout: Rollout) -> Fit:
+    draft, data, kept = rollout.draft, rollout.data, rollout.bounded
+    path, segments = rollout.path[kept], data.segments[kept]
+    sizes = (Polynomial(1), draft.dimension, draft.order, problem.inputs, problem.dt)
+    linear, texts = Equation(*sizes).terms, [term.text for term in draft.terms]
+    equation = Equation(
+        *sizes,
+        [text for text in texts if text not in linear],
+        substeps=rollout.substeps,
+        interpolation=data.interpolation,
+        names=problem.signals.response_names,
+        magnitude=float(np.abs(path[..., : draft.dimension]).max()),
+    )
+    coefficients, mask = np.zeros(equation.mask.shape), np.zeros(equation.mask.shape, bool)
+    at = [equation.terms.index(text) for text in texts]
+    coefficients[at], mask[at] = draft.matrix
+    equation.assign(coefficients, mask)
+    window, budget = max(1, min(problem.history, config.SHORT_WINDOW, data.length // 2)), Budget(0, 6000, problem.rtol)
+    model = model_of(problem, equation, path, segments, window, decoder=ExpressionDecoder(), budget=budget)
+    if problem.direct_inputs:
+        refined = deepcopy(model, {id(problem.scaling): problem.scaling})
+        refined.refinement = Refinement(problem.history)
+        if validation_error(problem, refined) < config.WORTH_MORE_TERMS * validation_error(problem, model):
+            model = refined
+    # Over short segments, free first states can make up for a wrong equation.
+    long = data.length >= min(2 * problem.first_horizon, problem.segments.length - window)
+    constants = sum(len(term.constants) for term in draft.terms)
+    return Fit(
+        model,
+        math.sqrt(rollout.loss),
+        draft,
+        extra_size=constants / 4,
+        white=long and rollout.white,
+        summary="in the measured columns",
+    )

@@ -1,0 +1,70 @@
+"""The tolerances and sizes of the family `measured`, each with its reason."""
+
+# --- Where the family takes part. More columns are a field seen through many sensors, and no state that anyone reads.
+MOST_COLUMNS, MOST_STATES, MOST_INPUTS = 10, 12, 12
+# Up to this many columns, a fit takes about a second.
+FEW_COLUMNS = 4
+# The share of a column's motion within a window that the weak form may leave unexplained beyond the noise. More than
+# that, and the columns are plainly not a state.
+UNEXPLAINED = 0.3
+# The variance of the noise is known to about this factor.
+NOISE_MARGIN = 1.5
+
+# --- The data. Terms are chosen on about this many samples, and the final fit has the second number.
+SAMPLES, FINAL_SAMPLES = 6400, 30_000
+# A segment lasts this many paces of the slowest column, within these numbers of samples.
+SEGMENT_PACES, SEGMENT_LENGTHS = 32.0, (128, 1600)
+# The widths and the degree of the Savitzky-Golay filters, of which cross-validation picks one for each column.
+SMOOTHING_WIDTHS, SMOOTHING_DEGREE = (7, 9, 13, 19, 27, 41, 61), 4
+# A window of the weak form lasts this many paces: enough for the motion to stand out, too few to add up errors.
+WINDOW_PACES, SHORTEST_WINDOW = 3.0, 12
+# A regression averages blocks of samples to get down to so many rows. A block of this many paces loses a tenth of the
+# information.
+ROWS, BLOCK_PACES = 1000, 1.0
+# The time constants that are tried for a hidden lag, in paces.
+LAG_PACES = (0.125, 0.35, 1.0, 3.0, 8.0)
+
+# --- What a term costs, where a state or an input alone costs 1.
+# Each further factor of a monomial; a function without constants; each constant inside a function. So a function with
+# a constant must do better than two monomials, which is what a Taylor series would offer in its place.
+FACTOR_COST, FUNCTION_COST, CONSTANT_COST = 0.1, 0.35, 0.9
+# For a function that is seldom met, and for an odd one that could pass for a line and a cubic.
+RARE_COST = 0.3
+# For a term that another equation has too.
+SHARED_COST = 1.0
+# A required term lowers a score by more than any fit can.
+REQUIRED_GAIN = 1000.0
+# A unit of cost must gain this many times the logarithm of the number of samples in chi-squared. The Bayesian
+# information criterion has 1, which is too little when the best of hundreds of terms is taken.
+EVIDENCE = 2.0
+# Residuals that are correlated over up to so many lags raise that price, but not beyond this share of the loss.
+CORRELATED_LAGS, DEAREST = 30, 0.1
+# Residuals with a longer memory than this, in samples, hold a flaw that would mislead a fit over a longer horizon.
+CORRELATED = 2.0
+# The weak form only has to give a start. It takes no term that gains less than this share of its squared residual, and
+# is no more exact than the second number, relative to the motion.
+WEAK_PRICE, WEAK_FLOOR = 0.02, 2e-3
+
+# --- The subset search. The subsets that are kept of each size, and the most terms of one equation.
+BEAM, MOST_TERMS = 48, 10
+# The most monomials, and the most terms with constants inside, that one regression is offered.
+MOST_MONOMIALS, MOST_SHAPED = 300, 1500
+# A term adds nothing to others if less than this share of its square is its own. Rounding is near 1e-14.
+COLLINEAR = 1e-11
+# The subsets of each size whose inner constants are refined, and the most Gauss-Newton steps for one.
+REFINED, REFINING_STEPS = 8, 10
+# An inner constant stays within this factor of the grid that it started on. Beyond, its term is a monomial in disguise.
+BEYOND_GRID = 4.0
+
+# --- Multiple shooting. Each horizon is this many times the one before.
+HORIZON_GROWTH = 4
+# A longer horizon has lost track of the data, as in chaos, if it multiplies the error by more than this.
+LOST = 3.0
+# The most rounds of choosing terms anew, the most Gauss-Newton steps of one fit, and the gain at which those end.
+ROUNDS, STEPS, TOLERANCE = 5, 20, 2e-4
+# The fastest rate times the Runge-Kutta step, which keeps the error of a period near 1e-4, and the most sub-steps.
+STEP_ANGLE, MOST_SUBSTEPS = 0.25, 12
+# The fewest sub-steps for an equation with a jump.
+JUMP_SUBSTEPS = 4
+# A residual is cut off at this many spreads of its column, so that one segment that blows up does not decide a fit.
+FARTHEST = 5.0
