@@ -65,12 +65,16 @@ def lengthened(draft: Draft, data: Observations, guide: np.ndarray, lexicon: Lex
     guide = guide.copy()
     for parts in (tolerances.HORIZON_GROWTH**level for level in range(levels, -1, -1)):
         length = data.length // parts
-        rollout = fitted(draft, data.split(parts), guide[:, : parts * length].reshape(-1, length, guide.shape[2]))
+        variances = held.variances if held else data.noise**2 + data.floor**2
+        pieces = guide[:, : parts * length].reshape(-1, length, guide.shape[2])
+        rollout = fitted(draft, data.split(parts), pieces, variances)
         if held and (not rollout.bounded.all() or rollout.loss > tolerances.LOST**2 * held.loss):
             break
         if rollout.bounded.mean() < 0.5:
             raise Abandoned("it blew up")
-        held = improved(rollout, lexicon) if lexicon and parts > 1 and _memory(rollout) > tolerances.CORRELATED else rollout
+        held = (
+            improved(rollout, lexicon) if lexicon and parts > 1 and rollout.memory > tolerances.CORRELATED else rollout
+        )
         draft, path = held.draft, held.path.reshape(len(guide), parts * length, -1)
         kept = np.repeat(held.bounded, length).reshape(path.shape[:2])
         guide[:, : parts * length][kept] = path[kept]
@@ -87,11 +91,9 @@ def improved(rollout: Rollout, lexicon: Lexicon, dearer: float = 1.0) -> Rollout
         dearer: A factor on the price of terms.
     """
     for _ in range(tolerances.ROUNDS):
-        price = dearer * _price(rollout)
-        to_beat = math.log(rollout.loss) + price * rollout.draft.cost
+        price = dearer * rollout.price
         for draft in () if out_of_time() else _Choices(rollout, price).drafts(lexicon(rollout.points)):
-            trial = fitted(draft, rollout.data, np.nan_to_num(rollout.path))
-            if math.log(trial.loss) + price * draft.cost < to_beat:
+            if (trial := rollout.refitted(draft)).score(price) < rollout.score(price):
                 rollout = trial
                 break
         else:
@@ -105,22 +107,18 @@ def tied(rollout: Rollout) -> Rollout:
         draft = rollout.draft
         if len(alike := [term for term in draft.terms if term.form == form]) > 1:
             rows = tuple(tuple(alike[0] if term in alike else term for term in row) for row in draft.rows)
-            trial = fitted(replace(draft, rows=rows), rollout.data, np.nan_to_num(rollout.path))
-            rollout = trial if math.log(trial.loss / rollout.loss) < _price(rollout) else rollout
+            trial = rollout.refitted(replace(draft, rows=rows))
+            rollout = trial if math.log(trial.loss / rollout.loss) < rollout.price else rollout
     return rollout
 
 
-def _memory(rollout: Rollout) -> float:
-    """The integrated autocorrelation time of the residuals, in samples. It is about 1 for noise."""
-    r = rollout.residuals / np.sqrt(rollout.variances)
-    lags = range(1, min(tolerances.CORRELATED_LAGS, r.shape[1] // 2))
-    return 1 + 2 * sum(float(np.vdot(r[:, lag:], r[:, :-lag])) for lag in lags) / r.size
-
-
-def _price(rollout: Rollout) -> float:
-    """The gain in the logarithm of the loss that a unit of cost must bring. Correlated residuals are fewer samples."""
-    plain = tolerances.EVIDENCE * math.log(rollout.residuals.size) / rollout.residuals.size
-    return max(plain, min(plain * _memory(rollout), tolerances.DEAREST))
+def _intricate(terms: Sequence[Term]) -> bool:
+    """Whether a function with a constant inside would cost less than the terms that it might replace."""
+    bent = [term for term in terms if not term.linear]
+    # A constant and a line are part of the Taylor series of a function of one variable.
+    series = [term for term in terms if term.linear and any(term.variables <= other.variables for other in bent)]
+    cheapest = 1 + tolerances.FUNCTION_COST + tolerances.CONSTANT_COST
+    return sum(term.cost for term in bent + series) >= cheapest
 
 
 def _with_shapes(
@@ -140,11 +138,20 @@ class _Choices:
     """The fit linearised in the rates, in which each equation's terms are chosen while all other weights adapt."""
 
     def __init__(self, rollout: Rollout, price: float) -> None:
-        self.draft, self.points = rollout.draft, rollout.points
+        self.draft, self.flawed = rollout.draft, rollout.memory > tolerances.CORRELATED
         data, n, d = rollout.data, len(self.draft.states), self.draft.dimension
-        jacobians = self.draft.jacobians(self.points).reshape(len(data.x), -1, n, n)
+        jacobians = self.draft.jacobians(rollout.points).reshape(len(data.x), -1, n, n)
         sensitivity, kept = Sensitivity(jacobians, data.dt, rollout.variances**-0.5, data.block), rollout.bounded
-        self.operators = [sensitivity.operator(state) * kept[:, None, None] for state in range(n - d, n)]
+        firsts = np.arange(0, data.length - 1, data.stride)
+        effects = (sensitivity.operator(state) * kept[:, None, None] for state in range(n - d, n))
+        self.operators, counts = (
+            [np.add.reduceat(one, firsts, 2) for one in effects],
+            np.diff([*firsts, data.length - 1]),
+        )
+        self.points = {
+            name: (np.add.reduceat(values.reshape(len(kept), -1), firsts, 1) / counts).ravel()
+            for name, values in rollout.points.items()
+        }
         residual = sensitivity.rows(rollout.residuals * kept[:, None, None])
         pairs = zip(self.operators, self.draft.rates(self.points), strict=True)
         self.target = residual + sum(applied(operator, rate[None])[0] for operator, rate in pairs)
@@ -163,7 +170,8 @@ class _Choices:
             # Without the terms that it has, so that the plain ones show which variables matter.
             choice = best_subset(regression, vocabulary.allowed(vocabulary.plain, column))
             held = best_subset(regression, vocabulary.allowed([*choice.terms, *shared], column), start)
-            held = _with_shapes(regression, vocabulary, column, min(choice, held), [*choice.terms, *start])
+            if self.flawed or _intricate(choice.terms) or _intricate(held.terms):
+                held = _with_shapes(regression, vocabulary, column, min(choice, held), [*choice.terms, *start])
             rows[column] = min(choice, held).terms
             effects[column] = self._effects(column, rows[column])
         changed = [at for at, forms in enumerate(replace(old, rows=tuple(rows)).forms) if forms != old.forms[at]]

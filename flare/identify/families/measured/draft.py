@@ -1,12 +1,14 @@
 """An equation while its terms are being chosen."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from flare.identify.families.measured import tolerances
 from flare.identify.families.measured.terms import Points, Term, evaluate
+from flare.identify.solvers.template import Constant, Template
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,33 @@ class Draft:
 
     @property
     def cost(self) -> float:
-        """How much there is to read. A form is explained once, and costs `Term.again` in each further equation."""
-        first = {term.form: term.cost - term.again for term in self.terms}
+        """How much there is to read. A kind of function is explained once, and then costs `Term.again`."""
+        first = {term.kind: term.cost - term.again for term in self.terms}
         return sum(term.again for row in self.rows for term in row) + sum(first.values())
+
+    def template(self, columns: int) -> Template:
+        """For the solver. The first coordinates are the `columns`."""
+        constants, spelled, sums = {}, {}, []
+        for at, term in enumerate(self.terms):
+            names = [f"k{at}_{index}" for index in range(len(term.constants))]
+            spelled[term] = term.spelled(names)
+            for name, value, bounds in zip(names, term.constants, term.bounds, strict=True):
+                constants[name] = Constant(value, *bounds)
+        for column, (row, weights) in enumerate(zip(self.rows, self.weights, strict=True)):
+            constants |= {f"w{column}_{at}": Constant(weight) for at, weight in enumerate(weights.tolist())}
+            sums.append(" + ".join(f"w{column}_{at}*({spelled[term]})" for at, term in enumerate(row)) or "0")
+        return Template(sums, self.states[:columns], constants, self.order)
+
+    def with_values(self, values: Mapping[str, float]) -> "Draft":
+        """With those of the constants of its `template`."""
+        moved = {
+            term: term._replace(constants=tuple(values[f"k{at}_{index}"] for index in range(len(term.constants))))
+            for at, term in enumerate(self.terms)
+        }
+        weights = (
+            np.array([values[f"w{column}_{at}"] for at in range(len(row))]) for column, row in enumerate(self.rows)
+        )
+        return Draft(self.order, tuple(tuple(moved[term] for term in row) for row in self.rows), tuple(weights))
 
     def points(self, states: np.ndarray, u: np.ndarray) -> Points:
         """States (..., n) and inputs (..., inputs) by their names in the terms."""

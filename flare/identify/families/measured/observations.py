@@ -25,12 +25,12 @@ class Observations:
         paces: The samples over which each column changes by its own size.
     """
 
+    problem: IdentificationProblem
     segments: Segments
     x: np.ndarray
     smooth: np.ndarray
     rates: np.ndarray
     pieces: np.ndarray
-    dt: float
     interpolation: Interpolation
     noise: np.ndarray
     spread: np.ndarray
@@ -45,16 +45,16 @@ class Observations:
             whole = Segments.cut(problem.train, problem.samples, 1).length
             length = whole // math.ceil(whole / length)
             segments = Segments.cut(problem.train, length, max(1, samples // length))
-            return cls.at(segments, problem.responses(segments.y), problem, interpolation)
+            return cls._at(problem, replace(segments, weight=np.ones(len(segments))), interpolation)
 
         shortest, longest = tolerances.SEGMENT_LENGTHS
-        return cut(np.clip(tolerances.SEGMENT_PACES * cut(longest).paces.max(), shortest, longest))
+        first = cut(longest)
+        wanted = max(shortest, tolerances.SEGMENT_PACES * first.paces.max())
+        return cut(wanted) if wanted < first.length else first
 
     @classmethod
-    def at(
-        cls, segments: Segments, x: np.ndarray, problem: IdentificationProblem, interpolation: Interpolation
-    ) -> "Observations":
-        """The columns `x` that belong to `segments`."""
+    def _at(cls, problem: IdentificationProblem, segments: Segments, interpolation: Interpolation) -> "Observations":
+        x = problem.responses(segments.y)
         filtered = [_smoothed(x[..., column]) for column in range(x.shape[2])]
         smooth, slopes, noise = (np.stack(part, axis=-1) for part in zip(*filtered, strict=True))
         spread = x.std((0, 1)) + 1e-300
@@ -62,7 +62,11 @@ class Observations:
         paces = np.sqrt(smooth.var(1).mean(0) / (np.mean(slopes**2, axis=(0, 1)) + 1e-300))
         pieces, floor = input_pieces(segments.u, interpolation), problem.parsimony.floor * np.sqrt(x.var(1).mean(0))
         rates, floor = slopes / problem.dt, floor + 1e-300
-        return cls(segments, x, smooth, rates, pieces, problem.dt, interpolation, noise, spread, floor, paces)
+        return cls(problem, segments, x, smooth, rates, pieces, interpolation, noise, spread, floor, paces)
+
+    @property
+    def dt(self) -> float:
+        return self.problem.dt
 
     @property
     def length(self) -> int:
@@ -82,6 +86,11 @@ class Observations:
         """The samples that a regression may average: sensitivities are smooth."""
         wanted = math.ceil(self.x.size / tolerances.ROWS)
         return int(max(1, min(wanted, tolerances.BLOCK_PACES * self.paces.min(), self.length // 6)))
+
+    @property
+    def stride(self) -> int:
+        """The sampling intervals over which a regression may take a term as constant."""
+        return int(np.clip(tolerances.STRIDE_PACES * self.paces.min(), 1, min(self.block, tolerances.LONGEST_STRIDE)))
 
     @cached_property
     def midway_inputs(self) -> np.ndarray:

@@ -3,18 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
-from flare.dynamics.fused import Pass, Plan
 from flare.identify import config
 from flare.identify.families.measured import tolerances
 from flare.identify.families.measured.draft import Draft, midway
 from flare.identify.families.measured.observations import Observations
 from flare.identify.families.measured.terms import Points
-from flare.identify.solvers.marquardt import minimise
+from flare.identify.solvers.template.shooting import Effort, Shooting, Solution
 from flare.identify.validation import is_white
 
 
@@ -60,63 +57,42 @@ class Rollout:
         rows = np.where(self.bounded, np.arange(len(self.path)), self.bounded.argmax())
         return self.draft.points(midway(self.path[rows]), self.data.midway_inputs[rows])
 
-
-class _Point(NamedTuple):
-    values: np.ndarray
-    run: Pass
-    rollout: Rollout
+    @cached_property
+    def memory(self) -> float:
+        """The integrated autocorrelation time of the residuals, in samples. It is about 1 for noise."""
+        r = self.residuals / np.sqrt(self.variances)
+        lags = range(1, min(tolerances.CORRELATED_LAGS, r.shape[1] // 2))
+        return 1 + 2 * sum(float(np.vdot(r[:, lag:], r[:, :-lag])) for lag in lags) / r.size
 
     @property
-    def loss(self) -> float:
-        return self.rollout.loss
+    def price(self) -> float:
+        """The gain in `log(loss)` that a unit of cost must bring. Correlated residuals count as fewer samples."""
+        plain = tolerances.EVIDENCE * math.log(self.residuals.size) / self.residuals.size
+        return max(plain, min(plain * self.memory, tolerances.DEAREST))
+
+    def score(self, price: float) -> float:
+        """The information criterion. Lower is better."""
+        return math.log(self.loss) + price * self.draft.cost
+
+    def refitted(self, draft: Draft) -> "Rollout":
+        """Another draft, fitted from these solutions."""
+        return fitted(draft, self.data, np.nan_to_num(self.path), self.variances)
 
 
-class _Normal(NamedTuple):
-    hessian: np.ndarray
-    gradient: np.ndarray
-    count: int
+def fitted(draft: Draft, data: Observations, guide: np.ndarray, variances: np.ndarray) -> Rollout:
+    """The nearest least-squares fit of the weights, the constants and each segment's first state.
 
-    def step(self, damping: float) -> np.ndarray:
-        k, h, g = self.count, self.hessian, self.gradient[..., None]
-        own = h[:, k:, k:] + np.eye(h.shape[1] - k) * (damping * h[:, k:, k:] + 1e-300)
-        solved = np.linalg.solve(own, np.concatenate([h[:, k:, :k], g[:, k:]], axis=2))
-        reduced = (np.concatenate([h[:, :k, :k], g[:, :k]], axis=2) - h[:, :k, k:] @ solved).sum(0)
-        size = np.sqrt(h[:, :k, :k].sum(0).diagonal()) + 1e-150
-        step = np.linalg.solve(reduced[:, :k] / size / size[:, None] + damping * np.eye(k), reduced[:, k] / size) / size
-        return np.concatenate([step, (solved[..., k] - solved[..., :k] @ step).ravel()])
-
-
-def fitted(draft: Draft, data: Observations, guide: np.ndarray) -> Rollout:
-    """The nearest minimum of the loss. `guide` (segments, length, n) is about the path, and gives the first states."""
-    terms, (coefficients, mask) = draft.terms, draft.matrix
-    names = [[f"k{at}_{index}" for index in range(len(term.constants))] for at, term in enumerate(terms)]
-    constants = {name: value for own, term in zip(names, terms) for name, value in zip(own, term.constants)}
-    points = draft.points(guide[:, 1:], data.midway_inputs)
-    plan = Plan([term.spelled(own) for term, own in zip(terms, names)], list(points), mask, draft.order, constants)
-    substeps, active = draft.substeps(points, data.dt), int(mask.sum())
-    low, high = np.array([(-math.inf, math.inf)] * active + [one for term in terms for one in term.bounds]).T
-
-    def point(values: np.ndarray, starts: np.ndarray) -> _Point:
-        values = np.clip(values, low, high)
-        run = Pass(plan, values, starts, data.pieces, data.dt, substeps, keep=True)
-        return _Point(values, run, Rollout(draft, data, run.path, substeps))
-
-    def linearise(at: _Point) -> _Normal:
-        weights, residuals = at.rollout.variances**-0.5, at.rollout.residuals
-        near = np.logical_and.accumulate((residuals < tolerances.FARTHEST * data.spread).all(2), axis=1)
-        slopes = at.run.tangents(1)[:, :, : data.columns] * weights[:, None]
-        slopes[~near] = 0.0
-        slopes = slopes.reshape(len(slopes), -1, slopes.shape[3])
-        pulled = slopes.transpose(0, 2, 1)
-        return _Normal(pulled @ slopes, (pulled @ (residuals * weights).reshape(len(slopes), -1, 1))[..., 0], len(low))
-
-    def move(at: _Point, step: np.ndarray) -> _Point:
-        return point(at.values + step[: len(low)], at.run.path[:, 0] + step[len(low) :].reshape(len(guide), -1))
-
-    first = point(np.concatenate([coefficients.T[mask.T], plan.inner]), guide[:, 0])
-    best = minimise(first, linearise, move, tolerances.STEPS, 0.0, tolerances.TOLERANCE, 1e-7)
-    coefficients.T[mask.T], inner = best.values[:active], iter(best.values[active:].tolist())
-    moved = {term: term._replace(constants=tuple(islice(inner, len(term.constants)))) for term in terms}
-    rows = tuple(tuple(moved[term] for term in row) for row in draft.rows)
-    weights = tuple(coefficients[[terms.index(term) for term in row], at] for at, row in enumerate(draft.rows))
-    return replace(best.rollout, draft=Draft(draft.order, rows, weights))
+    Args:
+        draft: The starting values.
+        data: The segments.
+        guide: (segments, length, n), about the path.
+        variances: (columns,), about the mean square of each column's residuals.
+    """
+    substeps = draft.substeps(draft.points(guide[:, 1:], data.midway_inputs), data.dt)
+    template = replace(draft.template(data.columns), interpolation=data.interpolation, substeps=substeps)
+    # The solver leaves the states of a segment that blows up as they are.
+    starts = np.where(np.arange(data.length)[:, None] == 0, guide, np.nan)
+    start = Solution(template, data.segments, starts, data.length, weights=variances**-0.5)
+    effort = Effort(tolerances.STEPS, tolerances.TOLERANCE, tolerances.FINAL_SAMPLES)
+    solution = Shooting(data.problem, start, effort).solve(tolerances.DAMPING)
+    return Rollout(draft.with_values(solution.template.values), data, solution.states, substeps)

@@ -35,7 +35,7 @@ class Regression:
         others: (columns, segments * rows), effects that are free.
         floor: A squared residual that is not worth explaining.
         price: The gain that a unit of cost must bring.
-        shared: The terms of the other equations. Terms of their forms cost less.
+        shared: The terms of the other equations. Terms of their kinds cost less.
         required: Terms that every choice has.
     """
 
@@ -51,7 +51,7 @@ class Regression:
         required: Sequence[Term] = (),
     ) -> None:
         self.operator, self.points, self.floor, self.price = operator, points, floor + 1e-300, price
-        self.shared, self.required, self._cheap = shared, required, {term.form for term in shared}
+        self.shared, self.required, self._cheap = shared, required, {term.kind for term in shared}
         unit = others / (np.linalg.norm(others, axis=1, keepdims=True) + 1e-300)
         _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
         self._free = axes[sizes > 1e-9]
@@ -77,7 +77,7 @@ class Regression:
     def cost(self, term: Term) -> float:
         if term in self.required:
             return -tolerances.REQUIRED_GAIN / self.price
-        return term.again if term.form in self._cheap else term.cost
+        return term.again if term.kind in self._cheap else term.cost
 
     def solve(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
         """The least-squares weights of some columns, and the squared residual."""
@@ -92,14 +92,17 @@ class Regression:
         """Gauss-Newton on the constants inside `terms`, while the score may fall to `to_beat`."""
         best = self.choice(terms)
         loose = [at for at, term in enumerate(terms) if term.constants]
-        for _ in range(tolerances.REFINING_STEPS if loose else 0):
+        for count in range(tolerances.REFINING_STEPS if loose else 0):
             columns = self.columns(best.terms)
             weights = self.solve(columns)[0]
             tangents = np.vstack([weights[at] * slopes(best.terms[at], self.points) for at in loose])
             if not np.isfinite(tangents).all():
                 break
             step, hoped = self.solve(np.vstack([columns, self.effects(tangents)]))
-            if self.score(hoped, terms) > min(to_beat, best.score - 0.02 * self.price):
+            # From a point of the grid, the first step sees too little of what there is to gain.
+            if self.score(hoped, terms) > min(
+                to_beat if count else math.inf, best.score - tolerances.SETTLED * self.price
+            ):
                 break
             steps = np.split(step[len(terms) :], np.cumsum([len(terms[at].constants) for at in loose]))
             for share in (1.0, 0.4, 0.1):
@@ -142,7 +145,9 @@ class _Beam:
         self.regression, self.terms = regression, terms
         columns = regression.columns(terms)
         columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300
-        self.gram, self.cross = columns @ columns.T, columns @ regression.target
+        self.columns, self.cross, self.lengths = columns, columns @ regression.target, columns.any(1).astype(float)
+        # Only the rows of terms that enter some subset are ever needed.
+        self.gram, self._known = np.empty((len(terms), len(terms))), np.zeros(len(terms), bool)
         self.total = self.least_misfit = float(regression.target @ regression.target)
         self.costs = np.array([regression.cost(term) for term in terms])
         self.forms = np.unique([term.form for term in terms], return_inverse=True)[1]
@@ -153,10 +158,16 @@ class _Beam:
         return self._choice(*min(self.found.values()))
 
     def grow(self) -> None:
-        """Add one term at a time, until two sizes in a row bring nothing."""
+        """Add one term at a time, until two sizes in a row bring nothing.
+
+        Functions that mimic several plain terms would crowd those out, so all sets of a few linear terms go on too.
+        """
+        linear = [at for at, term in enumerate(self.terms) if term.linear]
+        linear *= len(linear) <= tolerances.MOST_LINEAR
         subsets: list[Subset] = [()]
-        while subsets and len(subsets[0]) < min(tolerances.MOST_TERMS, len(self.best.terms) + 3):
-            subsets = self._extended(subsets)
+        while subsets and (size := len(subsets[0])) < min(tolerances.MOST_TERMS, len(self.best.terms) + 3):
+            plain = self._extended(list(combinations(linear, size))) if size else []
+            subsets = sorted({*plain, *self._extended(subsets)})
 
     def exchange(self, start: Subset) -> None:
         """From `start` and then from the best few, replace up to three terms by as many or fewer, while that gains."""
@@ -187,8 +198,10 @@ class _Beam:
         if not subsets:
             return []
         members, count = np.array(subsets, int).reshape(len(subsets), -1), len(self.terms)
+        new = np.unique(members[~self._known[members]])
+        self.gram[new], self._known[new] = self.columns[new] @ self.columns.T, True
         # Gram-Schmidt for all subsets at once: `own` is each candidate's squared length, `cross` its part of the rest.
-        own, cross = (np.tile(one, (len(members), 1)) for one in (self.gram.diagonal(), self.cross))
+        own, cross = (np.tile(one, (len(members), 1)) for one in (self.lengths, self.cross))
         misfit, each = np.full(len(members), self.total), np.arange(len(members))
         axes = np.zeros((len(members), members.shape[1], count))
         for done, at in enumerate(members.T):

@@ -31,9 +31,14 @@ class Term(NamedTuple):
         return "*".join(part for part in (self.factor, self.shape) if part != "1") or "1"
 
     @property
+    def kind(self) -> str:
+        """The form, and for a function with constants whatever its variables."""
+        return _VARIABLE.sub("x", self.form) if self.constants else self.form
+
+    @property
     def again(self) -> float:
-        """Its cost in a further equation. A flow that leaves one state and enters another is the rule."""
-        return min(self.cost, tolerances.SHARED_COST)
+        """Its cost where another equation has a term of its kind. Flows that leave one state enter another."""
+        return self.cost - tolerances.SHARED_DISCOUNT * (self.cost - 1)
 
     @property
     def variables(self) -> set[str]:

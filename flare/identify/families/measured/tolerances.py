@@ -21,6 +21,8 @@ WINDOW_PACES, SHORTEST_WINDOW = 3.0, 12
 # A regression averages blocks of samples to get down to so many rows. A block of this many paces loses a tenth of the
 # information.
 ROWS, BLOCK_PACES = 1000, 1.0
+# It evaluates the terms once in this many paces, which is exact to 0.5 %, but often enough for fast transients.
+STRIDE_PACES, LONGEST_STRIDE = 0.35, 4
 # The time constants that are tried for a hidden lag, in paces.
 LAG_PACES = (0.125, 0.35, 1.0, 3.0, 8.0)
 
@@ -30,8 +32,10 @@ LAG_PACES = (0.125, 0.35, 1.0, 3.0, 8.0)
 FACTOR_COST, FUNCTION_COST, CONSTANT_COST = 0.1, 0.35, 0.9
 # For a function that is seldom met, and for an odd one that could pass for a line and a cubic.
 RARE_COST = 0.3
-# For a term that another equation has too.
-SHARED_COST = 1.0
+# A second constant mostly shifts the function.
+FURTHER_CONSTANT_COST = 0.45
+# The share of its cost above 1 that a term is spared if another equation has one of its kind.
+SHARED_DISCOUNT = 0.5
 # A required term lowers a score by more than any fit can.
 REQUIRED_GAIN = 1000.0
 # A unit of cost must gain this many times the logarithm of the number of samples in chi-squared. The Bayesian
@@ -47,12 +51,16 @@ WEAK_PRICE, WEAK_FLOOR = 0.02, 2e-3
 
 # --- The subset search. The subsets that are kept of each size, and the most terms of one equation.
 BEAM, MOST_TERMS = 48, 10
+# Up to this many linear terms, all their subsets are tried.
+MOST_LINEAR = 8
 # The most monomials, and the most terms with constants inside, that one regression is offered.
 MOST_MONOMIALS, MOST_SHAPED = 300, 1500
 # A term adds nothing to others if less than this share of its square is its own. Rounding is near 1e-14.
 COLLINEAR = 1e-11
 # The subsets of each size whose inner constants are refined, and the most Gauss-Newton steps for one.
-REFINED, REFINING_STEPS = 8, 10
+REFINED, REFINING_STEPS = 6, 10
+# Those steps end at this share of the price of a term.
+SETTLED = 0.02
 # An inner constant stays within this factor of the grid that it started on. Beyond, its term is a monomial in disguise.
 BEYOND_GRID = 4.0
 
@@ -62,6 +70,8 @@ HORIZON_GROWTH = 4
 LOST = 3.0
 # The most rounds of choosing terms anew, the most Gauss-Newton steps of one fit, and the gain at which those end.
 ROUNDS, STEPS, TOLERANCE = 5, 20, 2e-4
+# The regression has already taken one Gauss-Newton step, so the next need hardly any damping.
+DAMPING = 1e-7
 # The fastest rate times the Runge-Kutta step, which keeps the error of a period near 1e-4, and the most sub-steps.
 STEP_ANGLE, MOST_SUBSTEPS = 0.25, 12
 # The fewest sub-steps for an equation with a jump.

@@ -15,7 +15,13 @@ import numpy as np
 from flare.dynamics.library import monomials
 from flare.identify.families.measured import tolerances
 from flare.identify.families.measured.terms import Points, Term
-from flare.identify.families.measured.tolerances import CONSTANT_COST, FACTOR_COST, FUNCTION_COST, RARE_COST
+from flare.identify.families.measured.tolerances import (
+    CONSTANT_COST,
+    FACTOR_COST,
+    FUNCTION_COST,
+    FURTHER_CONSTANT_COST,
+    RARE_COST,
+)
 from flare.identify.priors import Priors, canonical
 
 _DEGREE = math.pi / 180
@@ -39,7 +45,7 @@ def _gridded(shape: str, grid: Sequence[Sequence[float]] | np.ndarray, rare: int
     """A shape at each row of constants in `grid`. The first keeps its sign, and is of the given `power` of a scale."""
     sizes, slack = np.abs(np.array(grid)[:, 0]), tolerances.BEYOND_GRID**power
     low, high = float(sizes.min() / slack), float(sizes.max() * slack)
-    cost = _fixed(shape, rare).cost + CONSTANT_COST * len(grid[0])
+    cost = _fixed(shape, rare).cost + CONSTANT_COST + FURTHER_CONSTANT_COST * (len(grid[0]) - 1)
     free = ((-math.inf, math.inf),) * (len(grid[0]) - 1)
     return [
         Term("1", shape, cost, tuple(map(float, row)), ((low, high) if row[0] > 0 else (-high, -low), *free))
@@ -132,7 +138,8 @@ class Vocabulary:
         """Functions of the `curved` variables, alone and times one of the variables that are `present`."""
         factors = ["1", *(x for x in [*self.states, *self.inputs] if x in present)]
         variables = [x for x in self.ranges if x in curved]
-        alone = [term for pair in combinations(variables, 2) for term in self._joint(*pair)]
+        pairs = [pair for pair in combinations([x for x in self.ranges if x in present], 2) if set(pair) & set(curved)]
+        alone = [term for pair in pairs for term in self._joint(*pair)]
         shapes = [term for x in variables for term in self._fixed_in(x)]
         shapes += [term for x in variables if x not in self.turns for term in self._with_constants(x)]
         shapes += [
