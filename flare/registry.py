@@ -42,6 +42,7 @@ _BUILT_IN = {
     },
     "family": {
         "linear": "flare.identify.families.linear:LinearModal",
+        "measured": "flare.identify.families.measured:MeasuredStates",
         "process": "flare.identify.families.process:ProcessModel",
         "reference": "flare.baselines.family:ArxReference",
         "sparse": "flare.identify.families.sparse:SparseLatent",

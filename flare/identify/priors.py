@@ -19,7 +19,7 @@ _VARIABLE = re.compile(r"\b(d?z|u)([1-9]\d*)\b")
 def canonical(term: str) -> object:
     """A value that is equal for two spellings of one term."""
     variables = {name: sympy.Symbol(name) for name in ("z1", "dz1", "u1", *map("".join, _VARIABLE.findall(term)))}
-    return translate(term, variables, sympy.Rational, lambda name, argument: sympy.Function(name)(argument))
+    return translate(term, variables, sympy.Rational, lambda name, *of: sympy.Function(name)(*of))
 
 
 def _spelling(term: str) -> object:

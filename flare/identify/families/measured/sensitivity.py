@@ -1,8 +1,8 @@
 """Regressions in which a term's column is its first-order effect on the solutions.
 
-About the equation with no terms, that effect is the term's integral, and the regression is the weak form. About a fitted
-equation, it is one Gauss-Newton step of multiple shooting, for all candidate terms at once. The terms are then evaluated
-on simulated states, so the noise of the sensors does not bias the choice.
+About the equation with no terms, that effect is the term's integral, and the regression is the weak form. About a
+fitted equation, it is one Gauss-Newton step of multiple shooting, for all candidate terms at once. The terms are then
+evaluated on simulated states, so the noise of the sensors does not bias the choice.
 """
 
 import numpy as np
