@@ -41,6 +41,7 @@ _BUILT_IN = {
         "expression": "flare.networks.expression:ExpressionDecoder",
     },
     "family": {
+        "blocks": "flare.identify.families.blocks:BlockOriented",
         "linear": "flare.identify.families.linear:LinearModal",
         "measured": "flare.identify.families.measured:MeasuredStates",
         "process": "flare.identify.families.process:ProcessModel",

@@ -1,7 +1,8 @@
 """A Numba type for eight float64 values that are computed at once, one for each trajectory of a batch.
 
 LLVM does not vectorise the kernel's loops by itself, as it cannot prove that registers picked by index are distinct.
-It lowers this type to whatever vector instructions the processor has.
+It lowers this type to whatever vector instructions the processor has. Float32 arrays and numbers give a second such
+type, of `WIDE` lanes.
 """
 
 import operator
@@ -15,23 +16,26 @@ from numba.extending import models, overload, register_model
 # Numba's annotations take the typing context for an argument that callers must pass.
 intrinsic: Any = extending.intrinsic
 
-LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+LANES, WIDE = 8, 32
+_VECTORS = {"Lanes": ir.VectorType(ir.DoubleType(), LANES), "WideLanes": ir.VectorType(ir.FloatType(), WIDE)}
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    pass
 
 
-_lanes = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTORS[kind.name]))
+
+
+def _lanes(number: Any) -> _Lanes:
+    return _Lanes("WideLanes" if number == types.float32 else "Lanes")
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [row])
+    vector = _VECTORS[_lanes(signature.args[0].dtype).name]
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
 
 
 @intrinsic
@@ -41,7 +45,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _lanes(array, row), generate
+    return _lanes(array.dtype)(array, row), generate
 
 
 @intrinsic
@@ -51,7 +55,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
-    return types.none(array, row, _lanes), generate
+    return types.none(array, row, _lanes(array.dtype)), generate
 
 
 @intrinsic
@@ -59,11 +63,11 @@ def splat(_: Any, value: Any) -> Any:
     """One number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        index = ir.IntType(32)
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], index(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+        index, vector = ir.IntType(32), _VECTORS[signature.return_type.name]
+        first = builder.insert_element(vector(ir.Undefined), arguments[0], index(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(index, vector.count)(None))
 
-    return _lanes(types.float64), generate
+    return _lanes(value)(value if value == types.float32 else types.float64), generate
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -72,11 +76,11 @@ def _define(operation: Any, instruction: str) -> None:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return _lanes(_lanes, _lanes), generate
+        return left(left, right), generate
 
     @overload(operation)
     def implementation(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
+        return (lambda left, right: apply(left, right)) if isinstance(left, _Lanes) and left == right else None
 
 
 _define(operator.add, "fadd")
