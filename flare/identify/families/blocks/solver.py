@@ -216,7 +216,7 @@ def moved_to(data: Data, system: System, before: Segments | None) -> Fitted:
 
 
 def tidied(fit: Fitted, sizes: list[int] | None = None) -> System:
-    """The same system in good numbers: states of unit spread, knots that fill the data, and steps that are short enough.
+    """The same system in good numbers: states of unit spread, knots that fill the data, and short enough steps.
 
     `sizes` gives the splines other numbers of coefficients.
     """

@@ -97,7 +97,7 @@ class System:
     def rewired(
         self, j: int, gain: float = 1.0, slope: float = 0.0, level: float = 0.0, scale: float = 1.0, shift: float = 0.0
     ) -> "System":
-        """The matrix for a new function `g`, where the old one was `gain * g(scale * v + shift) + slope * v + level`."""
+        """For a new function `g`, where the old one was `gain * g(scale * v + shift) + slope * v + level`."""
         new, at = self.edited(), self.n + j
         column, row = self.matrix[:, at], self.matrix[at]
         new.matrix[:] += slope * np.outer(column, row)
