@@ -135,3 +135,30 @@ def test_a_broken_reader_leaves_the_others_working(layouts, tmp_path, monkeypatc
     notes = []
     assert Readers(notes).know(tmp_path / "a.wav")
     assert "'gone' was not asked" in notes[0]
+
+
+@pytest.mark.parametrize("above", ["sep=,\n", "Bench 3\n\n"])
+@pytest.mark.parametrize("name", ["rigol.csv", "tektronix.csv", "comsol.csv", "yokogawa.csv"])
+def test_formats_are_recognised_below_added_lines(layouts, tmp_path, name, above):
+    (tmp_path / name).write_text(above + layouts.TEXTS[name])
+    data = read(tmp_path / name).data
+    assert (data.dt, data.x[0][:, 1].tolist()) == (pytest.approx(layouts.DT), layouts.Y.tolist())
+
+
+def test_the_settings_of_an_unknown_recorder_are_no_samples(layouts, tmp_path):
+    (tmp_path / "a.csv").write_text(layouts.TEXTS["yokogawa.csv"].replace("TraceName", "Channel"))
+    assert read(tmp_path / "a.csv").data.x[0][:, 1].tolist() == layouts.Y.tolist()
+
+
+@pytest.mark.parametrize("mark", ["+9.9E+37", "-9.91e37", "1e308"])
+def test_overloads_are_missing_values(layouts, tmp_path, mark):
+    (tmp_path / "a.csv").write_text(layouts.TEXTS["keysight.csv"].replace(f",{layouts.Y[9]}\n", f",{mark}\n"))
+    data, notes = read(tmp_path / "a.csv")
+    np.testing.assert_allclose(data.x[0][:, 1], layouts.Y, atol=2e-4)
+    assert any("overloads" in note for note in notes)
+
+
+def test_a_tag_that_was_logged_once_is_left_out(layouts, tmp_path):
+    (tmp_path / "a.csv").write_text(layouts.TEXTS["by_tag.csv"] + "restart,0.5,1\n")
+    data = read(tmp_path / "a.csv").data
+    assert (data.response_names, data.lengths) == (["force", "y"], [48])

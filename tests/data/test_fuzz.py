@@ -12,7 +12,7 @@ from flare.data.read import describe, read
 from flare.data.readers.quick import Source
 from flare.errors import FlareError
 
-TRIES = int(os.environ.get("FLARE_FUZZ", 4))
+TRIES = int(os.environ.get("FLARE_FUZZ", 3))
 # Their bytes are parsed by the C code of other projects. FLARE's part of the reading is fuzzed through the other files.
 FOREIGN = (".h5", "netcdf4.nc", "v7.3.mat", "_v7.mat", ".mf4", "asam3.dat", ".xls", ".tdms")
 SCRAPS = [

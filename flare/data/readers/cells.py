@@ -7,10 +7,13 @@ import numpy as np
 
 from flare.data.readers.header import MISSING, TRUTH
 from flare.data.readers.table import Column, Table
+from flare.data.sampling import count
 from flare.errors import FlareError
 
 Rows = np.ndarray | slice
 
+_OVERLOAD = 9.9e37, 9.91e37  # What instruments that speak SCPI send for infinity and for no number.
+_LARGEST = 1e150  # The square of anything larger overflows.
 _SPELLING = r"[-+]?(\d+{mark}?\d*|{mark}\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?)([eE][-+]?\d+)?"
 
 
@@ -72,7 +75,21 @@ def numbers(table: Table, wanted: Sequence[tuple[Column, Rows]], decimal: str | 
         first, second = (comma, dot) if mark == {","} else (dot, comma)
         found[index] = np.where(np.isnan(first), second, first)
         _check_rest(table, column, rows, cells, found[index])
-    return [found[index] for index in range(len(wanted))]
+    return [_in_range(table, column, found[index]) for index, (column, _) in enumerate(wanted)]
+
+
+def _in_range(table: Table, column: Column, values: np.ndarray) -> np.ndarray:
+    """The values, with NaN for those that only mark an overload."""
+    if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) < 0.99 * min(_OVERLOAD):
+        return values
+    size = np.abs(values).astype(float)
+    marks = np.isfinite(size) & ((size > _LARGEST) | np.isclose(size[:, None], _OVERLOAD, rtol=1e-6).any(axis=1))
+    if marks.any():
+        table.notes.append(
+            f"{table.origin}: {count(marks.sum(), 'value')} of {column.name!r} such as {values[marks][0]:g} taken as "
+            "overloads, and so as missing."
+        )
+    return np.where(marks, np.nan, values)
 
 
 def _cells(column: Column, rows: Rows) -> Any:

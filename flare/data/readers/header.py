@@ -1,6 +1,7 @@
 """From rows of text to named columns: telling titles, names and units from the data."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, zip_longest
 from typing import Any
@@ -14,6 +15,7 @@ from flare.errors import FlareError
 Body = Callable[[int, list[list[str]]], list[Any] | None]
 
 SAMPLE = 400  # The rows in which the data must begin.
+_SETTINGS = 3  # Fewer words at the top of an otherwise empty column may be remarks on samples.
 
 # The two patterns serve Python's `re` and Arrow's RE2 alike.
 MISSING = (
@@ -46,7 +48,7 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a date or a time of day."""
-    cell = cell.strip()
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell).strip()
     return 0 < len(cell) < 60 and cell[-1] != "," and _VALUE.fullmatch(cell) is not None
 
 
@@ -141,6 +143,10 @@ def _first_data(origin: str, rows: list[list[str]]) -> tuple[int, list[int]]:
     numeric = np.flatnonzero(((late > 0).sum(axis=0) * 2 >= len(late)) & (late > 0).any(axis=0))
     if not len(numeric):
         raise FlareError(f"{origin} holds no rows of numbers. FLARE needs a table with one row for each sample.")
+    if (
+        not late[:, 0].any() and (grid[:_SETTINGS, 0] < 0).all()
+    ):  # Settings, named in a column that the data leaves empty.
+        grid[: np.argmax(grid[:, 0] == 0)] = -1
     grid = grid[:, numeric]
     values, words = (grid > 0).sum(axis=1), (grid < 0).sum(axis=1)
     sound = (grid[:, 0] >= 0) & (values > 0)

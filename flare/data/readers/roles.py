@@ -46,7 +46,7 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
     for column in rest:
         kind = "numbers" if column in named else holds(column)
         if kind == "numbers" and not column.role and column not in meant and not _is_input(column):
-            kind = "hardly any values" if _is_sparse(column) else kind_of(column)
+            kind = "hardly any values" if _is_sparse(table, column) else kind_of(column)
         kinds[kind].append(column)
     usable = dict.fromkeys(kinds.pop("numbers", []))
     for kind, columns in kinds.items():
@@ -110,10 +110,9 @@ def _is_input(column: Column) -> bool:
     return _INPUT.fullmatch(bare(column.name)) is not None and not voltage
 
 
-def _is_sparse(column: Column) -> bool:
+def _is_sparse(table: Table, column: Column) -> bool:
     """Whether a column has so few values that filling in the rest would invent a signal."""
-    rows = len(column.values)
-    return filled_cells(column) < max(min(SHORTEST, rows / 4), _SPARSE * rows)
+    return filled_cells(column) < max(min(SHORTEST, len(table.rows) / 4), _SPARSE * len(column.values))
 
 
 def _check_wide(table: Table, roles: Roles, columns: list[Column]) -> None:

@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+TOP = 12  # The lines in which a format's first is looked for, since people and spreadsheets add some above it.
 _LONGEST_SAMPLED = 2000  # Characters of a line, which are plenty to tell the delimiter by.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|~)[#% ]*")
 # A quoted cell; a date with its time of day; a word with its unit in brackets.

@@ -22,7 +22,7 @@ class Campbell(Reader):
     """Campbell Scientific data loggers' mixed arrays. The array with the most rows is read."""
 
     def recognises(self, head: bytes) -> bool:
-        lines = first_lines(head)[:-1]
+        lines = list(filter(str.strip, first_lines(head)[:-1]))
         return len(lines) > 2 and all(map(_ROW.match, lines)) and len({line.split(",")[3] for line in lines}) > 1
 
     def read(self, path: Path, options: Options) -> list[Table]:

@@ -12,7 +12,7 @@ from flare.data.readers.cells import numbers
 from flare.data.readers.header import table_of
 from flare.data.readers.options import Options
 from flare.data.readers.table import Column, Table, check_width
-from flare.data.readers.text import first_lines, lines_in
+from flare.data.readers.text import TOP, first_lines, lines_in
 from flare.errors import FlareError
 
 _AT_TIME = re.compile(r"(?P<name>.+?) @ (?:\d+: )?t=(?P<t>[-+]?\d+\.?\d*(?:E[-+]?\d+)?)", re.IGNORECASE)
@@ -22,12 +22,14 @@ class Comsol(Reader):
     """COMSOL's tables, and its data exports with a row for each point and a column for each time."""
 
     def recognises(self, head: bytes) -> bool:
-        return any(re.match(r'"?% *Version\W+COMSOL', line) for line in first_lines(head)[:6])
+        return any(re.match(r'"?% *Version\W+COMSOL', line) for line in first_lines(head)[:TOP])
 
     def read(self, path: Path, options: Options) -> list[Table]:
         with lines_in(path, options) as lines:
-            text = [line.rstrip() for line in lines]
+            text = [line.rstrip().replace("\xa0", " ") for line in lines]
         comments = [line.lstrip('"').startswith("%") or not line.strip(",; \t") for line in text]
+        titles = next((at for at, line in enumerate(text) if line.lstrip('"').startswith("%")), 0)
+        comments[:titles] = [True] * titles
         if all(comments):
             raise FlareError(f"{path} is a COMSOL export with no rows of numbers.")
         first = text[start := comments.index(False)]

@@ -1,6 +1,9 @@
 """ASAM MDF measurement files, as vehicles and test benches write them."""
 
+import gc
+import sys
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,7 +26,7 @@ class Mdf(Reader):
         return head[:8] in (b"MDF     ", b"UnFinMF ") and head[8:9].isdigit()
 
     def read(self, path: Path, options: Options) -> list[Table]:
-        with path.open("rb") as stream, from_extra("asammdf", path).MDF(stream) as file:
+        with path.open("rb") as stream, _opened(stream, path) as file:
             places = [
                 (channel.name, number, index)
                 for number, group in enumerate(file.groups)
@@ -47,3 +50,18 @@ class Mdf(Reader):
             raise FlareError(f"{path} holds no signals over time. If it holds raw bus frames, decode them first.")
         notes = [f"{path}: left out {listed(unread)}, which are not numbers over time."] * bool(unread)
         return [Table(str(path), columns, notes=notes, time_base="the master channels of the MDF file")]
+
+
+def _opened(stream: BinaryIO, path: Path) -> Any:
+    """What asammdf could not open fails again in its finaliser, with a traceback that is kept from the user."""
+    library = from_extra("asammdf", path)
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        try:
+            return library.MDF(stream)
+        except Exception as error:
+            cause = str(error)
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
+    raise FlareError(f"Cannot read {path}: {cause}. Is it damaged, or not an MDF file?")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 
 import numpy as np
@@ -12,36 +12,36 @@ from flare.data.readers.cells import numbers
 from flare.data.readers.header import SAMPLE, table_of
 from flare.data.readers.options import Options
 from flare.data.readers.table import Table
-from flare.data.readers.text import first_lines, rows_in
+from flare.data.readers.text import TOP, first_lines, rows_in
 from flare.data.readers.units import SECONDS, time_unit
 from flare.errors import FlareError
 
 _NUMBER = r"[-+]?\d+[.,]?\d*(?:e[-+]?\d+)?"
-_TEKTRONIX = re.compile(rf'"?Record Length"?([,;\t])[^,;\t]+\1[^,;\t]*\1\s*{_NUMBER}\1\s*{_NUMBER}', re.IGNORECASE)
+_NEXT = r'[" ]*[,;\t][" ]*'  # From the end of one cell to the start of the next.
+_RIGOL = re.compile(rf"{_NEXT}(Start{_NEXT}Increment|t0 ?=.*tInc ?=)", re.IGNORECASE)
+_TEKTRONIX = re.compile(rf'[" ]*Record\sLength{_NEXT}[^,;\t]+[,;\t][^,;\t]*{_NEXT}[^,;\t]+{_NEXT}{_NUMBER}', re.I)
 
 
 class Rigol(Reader):
     """Rigol oscilloscopes, which give the start and the increment of time in the header."""
 
     def recognises(self, head: bytes) -> bool:
-        return (
-            re.search(r'[,;\t]"?(Start"?[,;\t]"?Increment|t0 ?=.*tInc ?=)', "".join(first_lines(head)[:1])) is not None
-        )
+        return any(map(_RIGOL.search, first_lines(head)[:TOP]))
 
     def read(self, path: Path, options: Options) -> list[Table]:
         with rows_in(path, options) as (rows, source):
             head = list(islice(rows, SAMPLE))
-            names, below = [*filter(any, head), [], []][:2]
-            settings = dict(zip(map(str.strip, names), below, strict=False))
-            settings |= dict(re.findall(rf"(?i)(t0|tInc) ?= ?({_NUMBER})", " ".join(names)))
+            names, below = [*dropwhile(lambda row: not _RIGOL.search(",".join(row)), filter(any, head)), [], []][:2]
+            settings = dict(zip((name.strip().lower() for name in names), below, strict=False))
+            settings |= dict(re.findall(rf"(t0|tinc) ?= ?({_NUMBER})", " ".join(names).lower()))
             start, step = (
-                settings.get("Start", settings.get("t0", "")),
-                settings.get("Increment", settings.get("tInc", "")),
+                settings.get("start", settings.get("t0", "")),
+                settings.get("increment", settings.get("tinc", "")),
             )
             if not all(re.fullmatch(_NUMBER, value.strip(), re.IGNORECASE) for value in (start, step)):
                 raise FlareError(f"{path} is a Rigol export that lacks the start or the increment. Export it again.")
-            width = next(at for at, name in enumerate(names) if re.match(r"\s*(Start|t0)", name))
-            units = below[:width] if "Start" in settings else []
+            width = next(at for at, name in enumerate(names) if re.match(r"(?i)\s*(start|t0)", name))
+            units = below[:width] if "start" in settings else []
             head = [names[:width] if row is names else [] if row is below and units else row for row in head]
             table = table_of(str(path), chain(head, rows), quickly=source.body)
         for column, unit in zip(table.columns, units, strict=False):
@@ -60,13 +60,15 @@ class Tektronix(Reader):
     """Tektronix oscilloscopes, which write the settings of each channel beside its times and values."""
 
     def recognises(self, head: bytes) -> bool:
-        return _TEKTRONIX.match("".join(first_lines(head)[:1])) is not None
+        return any(map(_TEKTRONIX.match, first_lines(head)[:TOP]))
 
     def read(self, path: Path, options: Options) -> list[Table]:
         with rows_in(path, options) as (rows, _):
             head = list(islice(rows, SAMPLE))
+            top = next((at for at, row in enumerate(head) if row and _is_length(row[0])), 0)
+            head[:top] = [[]] * top
             # Each channel has five cells or more: a setting's name, value and unit, then the time and the sample.
-            starts = [index for index, cell in enumerate(head[0]) if cell.strip().lower() == "record length"]
+            starts = [index for index, cell in enumerate(head[top]) if _is_length(cell)]
             settings = [{row[at].strip(): row[at + 1].strip() for row in head if len(row) > at + 1} for at in starts]
             table = table_of(str(path), _samples(chain(head, rows), starts))
         if len(table.columns) != 2 * len(starts) or not starts:
@@ -80,6 +82,10 @@ class Tektronix(Reader):
             column.times = numbers(table, [(one, slice(None)) for one in (clock, column)], options.decimal)[0]
         table.time_base = "the times beside the samples"
         return [table]
+
+
+def _is_length(cell: str) -> bool:
+    return cell.lower().split() == ["record", "length"]
 
 
 def _samples(rows: Iterator[list[str]], starts: list[int]) -> Iterator[list[str]]:

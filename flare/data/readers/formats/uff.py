@@ -35,6 +35,8 @@ class Uff(Reader):
         file = pyuff.UFF(str(path))
         functions = [file.read_sets(index) for index, kind in enumerate(file.get_set_types()) if kind == _FUNCTION]
         records = [one for one in functions if _is_time_record(one)]
+        if not functions:
+            raise FlareError(f"{path} has no data set 58 that can be read. Export the time records as UFF 58 again.")
         if not records:
             raise FlareError(
                 f"{path} holds {count(len(functions), 'function')} of data set 58 and no time record among them. "
