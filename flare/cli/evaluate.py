@@ -15,6 +15,7 @@ from flare.data.signals import Signals
 from flare.data.write import write
 from flare.errors import FlareError
 from flare.model.storage import FILE_NAME, load
+from flare.model.tracked import plain
 from flare.training.checkpoints import SafeCheckpoints
 from flare.training.results import table
 from flare.training.run import CONFIG, run_of
@@ -38,7 +39,8 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
             raise FlareError(f"{command} needs a fitted model. Give a finished run's {CONFIG}, or a --ckpt_path.")
         model = saved_model(SafeCheckpoints().load_checkpoint(checkpoint)["flare"]) if checkpoint else load(run or "")
         app.build(logger=False, enable_progress_bar=False, alone=command == "predict")
-        app.model.model, data = model, app.datamodule
+        model, data = plain(model), app.datamodule
+        app.model.model, data.frames_wanted = model, model.signals.is_video
         check_signals(model, Signals.of(data.splits["val"]))
         if command == "predict":
             return _predict(app, Path(app.config.out or (run or Path()) / "predictions"))

@@ -6,6 +6,7 @@ from functools import cached_property
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
+from flare.data.camera.footage import Footage
 from flare.data.trajectories import Record, Trajectories
 
 
@@ -13,9 +14,15 @@ class DataModule(LightningDataModule, ABC):
     """Recordings in named splits: `train` and `val`, and optionally `test` and `unseen`.
 
     The loaders here give whole recordings. Training segments are cut by the running phase, which sets their length.
+
+    Attributes:
+        footage: The frames behind the splits, and what was found in them, if they may be a camera's.
+        frames_wanted: Set before `splits` is first used if the networks need frames, so that no object is tracked.
     """
 
     kind = "system"
+    footage: Footage | None = None
+    frames_wanted = False
 
     def __init__(self) -> None:
         super().__init__()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from flare.data.camera.scene import Scene
 from flare.data.clean import clean
 from flare.data.readers.future import mended
 from flare.data.readers.options import Options
@@ -14,6 +15,7 @@ from flare.data.readers.records import records_of
 from flare.data.readers.roles import INPUT_PATTERNS, Roles, choose, match
 from flare.data.readers.sources import Paths, find, tables_in
 from flare.data.readers.table import Table
+from flare.data.readers.video import one_scene
 from flare.data.reading import Reading, describe, summarised
 from flare.data.signals import Signals
 from flare.data.storage import padded
@@ -63,7 +65,10 @@ def read(
     options = Options(time, rate, decimal, day_first, encoding, None, None, crop, start, end, time_unit, year_first)
     options = replace(options, channels=channels)
     notes: list[str] = []
-    first, *others = tables = tables_in(find(paths, notes), options, notes)
+    tables = tables_in(files := find(paths, notes), options, notes)
+    if again := one_scene(tables, options):
+        tables = tables_in(files, again, notes)
+    (first, *others), scene = tables, tables[0].scene
     roles = choose(first, options, inputs, responses)
     input_names, response_names = ([column.name for column in some] for some in (roles.inputs, roles.responses))
     found = list(records_of(first, roles, options, None))
@@ -75,7 +80,9 @@ def read(
     del first, others, tables, roles  # The recordings are copies, and cleaning them needs the room.
     labels, records = zip(*found, strict=True)
     data, cleaning = clean(Trajectories.from_records(records, input_names, response_names), labels)
-    return Reading(data, summarised(notes + cleaning), time_base, units)
+    reading = Reading(data, summarised(notes + cleaning), time_base, units)
+    reading.scene = scene
+    return reading
 
 
 @np.errstate(all="ignore")
@@ -103,6 +110,7 @@ def read_for(
     """
     options = Options(time, rate, decimal, day_first, encoding, history, signals.shape, **more)
     options = replace(options, channels=(*signals.input_names, *signals.response_names))
+    options = replace(options, scene=Scene.of(signals.scene) if signals.scene else None)
     notes: list[str] = []
     files = find(paths, notes)
     motions = [path for path in files if path.suffix.lower() == ".at2"]

@@ -3,10 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from flare.data.sampling import count
 from flare.data.trajectories import Trajectories
+
+if TYPE_CHECKING:
+    from flare.data.camera.scene import Scene
 
 _MOST_NOTES = 20
 _MOST_ALIKE = 3  # More notes of one kind than this are told as the first and their number.
@@ -23,10 +26,12 @@ class Reading(_Pair):
     Attributes:
         time_base: Where the times came from, in words.
         units: The units of the channels, by name, where the file gives them apart from the names.
+        scene: For video files and images, how their frames were cropped and steadied.
     """
 
     time_base: str
     units: Mapping[str, str]
+    scene: "Scene | None" = None
 
     def __new__(
         cls, data: Trajectories, notes: list[str], time_base: str = "", units: Mapping[str, str] | None = None

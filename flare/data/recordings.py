@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from lightning.pytorch.utilities import rank_zero_only
 
+from flare.data.camera.footage import Footage
 from flare.data.module import DataModule
 from flare.data.read import describe, read, read_for
 from flare.data.sampling import count
@@ -32,6 +33,7 @@ class Recordings(DataModule):
         end: The time after which they are.
         time_unit: The unit of a time column of numbers: s, ms, us, ns, min, h or d.
         year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
+        track: For video of objects before a still background, whether to fit their tracks and not the pixels.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Recordings(DataModule):
         end: float | None = None,
         time_unit: str | None = None,
         year_first: bool | None = None,
+        track: bool = True,
     ) -> None:
         super().__init__()
         self.paths, self.val, self.test = paths, val, test
@@ -58,7 +61,7 @@ class Recordings(DataModule):
         self.time, self.rate = time, rate
         self.decimal, self.day_first, self.encoding = decimal, day_first, encoding
         self.crop, self.start, self.end = crop, start, end
-        self.time_unit, self.year_first = time_unit, year_first
+        self.time_unit, self.year_first, self.track = time_unit, year_first, track
 
     def load(self) -> dict[str, Trajectories]:
         options: dict[str, Any] = {
@@ -66,11 +69,17 @@ class Recordings(DataModule):
             for key in ("time", "rate", "decimal", "day_first", "encoding", "crop", "time_unit", "year_first")
         }
         data, notes = reading = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
-        splits = {"train": data} if self.val else dict(zip(("train", "val"), split(data), strict=True))
+        signals, splits = Signals.of(data, reading.scene.text() if reading.scene else ""), {}
         for name, paths in (("val", self.val), ("test", self.test)):
             if paths:
-                splits[name], more = read_for(Signals.of(data), paths, **options)
+                splits[name], more = read_for(signals, paths, **options)
                 notes += more
+        if data.is_video:
+            self.footage = Footage.of(data, reading.scene, self.track and not self.frames_wanted)
+            splits = self.footage.splits(splits)
+            notes += [fault.reason for fault in self.footage.faults]
+        else:
+            splits = ({"train": data} if self.val else dict(zip(("train", "val"), split(data), strict=True))) | splits
         sizes = (f"{name} {sum(one.lengths)} samples in {count(len(one), 'record')}" for name, one in splits.items())
         spared = " (the same samples, as a part would hold too little motion)" * (splits["val"] is splits["train"])
         _report(f"{describe(reading)}\nSplit:     {'; '.join(sizes)}{spared}")

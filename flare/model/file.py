@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 
 from flare import registry
 from flare.files import atomic
@@ -13,6 +14,8 @@ from flare.model.forecaster import Forecaster
 
 FORMAT_VERSION = 2
 FILE_NAME = "model.safetensors"
+TRACKER = "tracker."
+_LARGE = 1_000_000
 
 
 def structure(model: Forecaster) -> dict[str, Any]:
@@ -33,11 +36,22 @@ def structure(model: Forecaster) -> dict[str, Any]:
 
 def save(model: Forecaster, path: str | Path) -> Path:
     file = file_at(path)
-    tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
-    content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(structure(model))})
+    inner = getattr(model, "tracks", model)
+    described, tensors = structure(inner), dict(inner.state_dict())
+    if inner is not model:
+        described["frames"] = {"shape": model.signals.shape, "scene": model.signals.scene}
+        tensors |= {TRACKER + name: torch.tensor(one.copy()) for name, one in model.tracker._asdict().items()}  # type: ignore
+    tensors = {name: _packed(tensor.cpu()).contiguous().clone() for name, tensor in tensors.items()}
+    content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(described)})
     with atomic(file) as temporary:
         temporary.write_bytes(content)
     return file
+
+
+def _packed(tensor: torch.Tensor) -> torch.Tensor:
+    """A large tensor in single precision, if that loses nothing."""
+    large = tensor.numel() > _LARGE and tensor.dtype == torch.float64
+    return tensor.float() if large and torch.equal(tensor.float().double(), tensor) else tensor
 
 
 def file_at(path: str | Path) -> Path:

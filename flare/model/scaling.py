@@ -16,6 +16,8 @@ from flare.model.weighting import channel_scales
 
 _MOST_MODES = 384
 _MOST_VALUES = 20_000_000
+# The modes of large frames take at most this many values (12 MB in single precision), or else `_FEWEST_MODES`.
+_STORED_VALUES, _FEWEST_MODES = 3_000_000, 32
 # Modes below this share of the first are at the level of float32 rounding.
 _WEAKEST_MODE = 3e-7
 
@@ -72,6 +74,8 @@ class Scaling(nn.Module):
         scale = channel_scales(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)), mean, data.response_names, weighting)
         x /= scale
         modes, size = _pod(x) if compress else (np.empty((len(mean), 0)), np.linalg.norm(x) / np.sqrt(x.size))
+        if data.is_video and 2 * modes.size > _STORED_VALUES:
+            modes = modes[:, : max(_FEWEST_MODES, _STORED_VALUES // len(modes))].astype(np.float32)
         u = np.concatenate([one[:: max(1, sum(data.lengths) // 200_000)] for one in data.u], dtype=np.float64)
         low, high = np.min([one.min(0) for one in data.u], axis=0), np.max([one.max(0) for one in data.u], axis=0)
         spread = np.where(u.std(0) > 1e-12 * np.abs(u).max(0), u.std(0), np.abs(u).max(0) + (high == 0))

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from flare import registry
+from flare.data.camera.tracker import Tracker
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.errors import FlareError
 from flare.model.estimation import Refinement
-from flare.model.file import FILE_NAME, FORMAT_VERSION, file_at, save, structure
+from flare.model.file import FILE_NAME, FORMAT_VERSION, TRACKER, file_at, save, structure
 from flare.model.model import Model
 from flare.model.scaling import Scaling
+from flare.model.tracked import TrackedModel
 
 __all__ = ["FILE_NAME", "FORMAT_VERSION", "load", "restore", "save", "structure"]
 
@@ -23,7 +25,8 @@ __all__ = ["FILE_NAME", "FORMAT_VERSION", "load", "restore", "save", "structure"
 def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     """A model from its `structure` and a copy of its state dict. Only registered classes are imported."""
     stored = described["signals"]
-    signals = Signals(stored["dt"], *(tuple(stored[key]) for key in ("input_names", "response_names", "shape")))
+    inputs, responses, shape = (tuple(stored[key]) for key in ("input_names", "response_names", "shape"))
+    signals = Signals(stored["dt"], inputs, responses, shape, stored.get("scene", ""))
     with torch.random.fork_rng(devices=[]):
         model = Model(
             signals,
@@ -58,7 +61,10 @@ def load(path: str | Path) -> Model:
                 f"{file} has format version {described['format_version']}, and this FLARE reads up to "
                 f"{FORMAT_VERSION}. Upgrade FLARE to open it."
             )
-        return restore(described, tensors)
+        if "frames" not in described:
+            return restore(described, tensors)
+        tracker = Tracker(*(tensors.pop(TRACKER + name).numpy() for name in Tracker._fields))
+        return TrackedModel(restore(described, tensors), tracker, **described["frames"]).eval()
     except FlareError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:

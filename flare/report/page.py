@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from flare.errors import FlareWarning
 from flare.files import write_text
 from flare.model.equilibria import equilibria, resting_input
 from flare.model.model import Model
+from flare.model.tracked import TrackedModel
 from flare.report import fitting
 from flare.report.alternatives import alternatives
 from flare.report.forecasts import ForecastPlots
@@ -23,11 +24,13 @@ from flare.report.functions import FunctionPlots
 from flare.report.mathml import typeset
 from flare.report.responses import ResponsePlots
 from flare.report.style import data_url
+from flare.report.video import Video
 
 # In the order of the page. Each is `templates/NAME.html`, and is left out if it renders nothing.
 SECTIONS = {
     "verdict": "Verdict",
     "equation": "Equation",
+    "video": "Video",
     "functions": "Fitted functions",
     "forecasts": "Forecasts",
     "errors": "Errors",
@@ -48,6 +51,9 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
     replaced by a note, with a warning.
     """
     run = Path(run)
+    video = cache(partial(Video, model, dict(splits)))
+    if isinstance(model, TrackedModel):
+        model, splits = model.tracks, {name: model.located(data) for name, data in splits.items()}
     fit, metrics = fitting.FitPlots(run), fitting.read_json(run / "metrics.json")
     usable = [name for name, data in splits.items() if name != "train" and max(data.lengths) > model.window]
     names = [name for name in usable if name != "val"][:2] or usable
@@ -78,6 +84,7 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
         "functions": lambda: FunctionPlots(model, splits.get("train") or splits["val"]),
         "linearized": cache(lambda: linearized(model)),
         "response_plots": ResponsePlots,
+        "video": video,
         "typeset": typeset,
         "equilibria": equilibria,
         "resting_input": resting_input,

@@ -105,6 +105,11 @@ class FlareModule(Sequence):
                 registry.entries(plugin.kind)[name] = registry.Entry(type(plugin), "class path")
 
     @property
+    def needs_frames(self) -> bool:
+        """Whether the settings are meant for the pixels of a video, so that tracks of its objects would not do."""
+        return not self.compress or any(registry.describe(one)["name"] != "kernel" for one in self._networks.values())
+
+    @property
     def encoder(self) -> Any:
         """A new, unbuilt encoder as configured."""
         return registry.create("encoder", registry.describe(self._networks["encoder"]))

@@ -23,6 +23,7 @@ from flare.model.model import Model
 from flare.report import write_report
 from flare.report.alternatives import ALTERNATIVES, alternative_path
 from flare.report.fitting import last_with
+from flare.training import filmed
 from flare.training.checkpoints import write_evidence
 from flare.training.module import FlareModule
 from flare.training.summary import summarise, table
@@ -38,7 +39,8 @@ _FILMED_FRAMES = 500
 def write(module: FlareModule, run: Path) -> dict[str, Any]:
     """Write the model and all that describes it into the run directory. Returns the content of `metrics.json`."""
     model, splits, history = module.model.cpu(), module.splits, module.scoring_history
-    model.save(run)
+    footage = module.data.footage
+    (whole := filmed.for_frames(model, footage)).save(run)
     _save_alternatives(module, run)
     horizon = last_with(module.evidence, "candidates").get("horizon")
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
@@ -58,15 +60,19 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
             noise = added_noise(splits["train"], fraction) if fraction else None
             held_out = {name: data for name, data in scorable.items() if data and name != "val"}
             metrics["coverage_90"] = {name: coverage(model, data, noise) for name, data in held_out.items()}
-        if model.signals.is_video:
-            _film(model, scorable.get("test") or scorable["val"] or splits["val"], run / "forecast.mp4")
+        if footage and footage.tracker:
+            splits, metrics["tracks"] = footage.frames, {name: metrics[name] for name in scorable if name in metrics}
+            scorable = {name: longer_than(splits[name], history) for name in scorable}
+            metrics |= {name: score(whole, data, history) for name, data in scorable.items() if data}
+        if whole.signals.is_video:
+            _film(whole, scorable.get("test") or scorable["val"] or splits["val"], run / "forecast.mp4")
     equation, linear = model.equation, linearized(model)
     metrics = {"verdict": verdict.json(), **metrics} | {
         "history": history,
         "active_terms": equation.active_terms,
         "structure": {"dimension": equation.dimension, "order": equation.order, "window": model.window},
         "poles": [[pole.real, pole.imag] for (pole,) in linear.modes] if linear and linear.at_rest else [],
-        "most_like": likeness(model, splits["train"]),
+        "most_like": likeness(model, module.splits["train"]),
         "format_version": FORMAT_VERSION,
     }
     caution = "# Nothing was learned: this equation is no finding.\n" * ("nothing_learned" in verdict.codes)
@@ -75,7 +81,7 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
     write_text(run / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     # Whatever is made from the finished run, such as a report, belongs here.
     try:
-        write_report(model, splits, run)
+        write_report(whole, splits, run)
     except Exception as error:  # the fit is worth more than its report
         module.evidence["warnings"].append(f"The model is saved, but its report could not be written: {error}")
     return metrics
@@ -86,7 +92,7 @@ def _save_alternatives(module: FlareModule, run: Path) -> None:
     shutil.rmtree(run / ALTERNATIVES, ignore_errors=True)  # of the fit that this one continues
     for name, model in module.kept.items():
         if name.startswith("alternative_"):
-            model.cpu().save(alternative_path(run, model.equation.active_terms))
+            filmed.for_frames(model.cpu(), module.data.footage).save(alternative_path(run, model.equation.active_terms))
 
 
 def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) -> Verdict:
@@ -97,7 +103,7 @@ def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) 
         history=module.scoring_history,
         error=metrics["val"]["centred_nrmse_100"],
         references={name: one["centred_nrmse_100"] for name, one in references.items() if name != "history"},
-        findings=[*module.conditioned.findings, *gathered(module.evidence)],
+        findings=[*module.conditioned.findings, *filmed.findings(module.data.footage), *gathered(module.evidence)],
         horizon=horizon,
         before_refit=module.kept["validated"].cpu() if "validated" in module.kept else None,
         longest_history=module.history,
@@ -124,8 +130,8 @@ def _references(module: FlareModule, scores: dict[str, float]) -> dict[str, Any]
 def _film(model: Model, data: Trajectories, path: Path) -> None:
     """The truth, the forecast and the size of the error, side by side."""
     _, u, x, _ = data[0]
-    end = model.window + _FILMED_FRAMES
-    truth, forecast = x[model.window : end], model.forecast(x[: model.window], u[:end])
+    history = model.history_for(len(x))
+    truth, forecast = x[history:][:_FILMED_FRAMES], model.forecast(x[:history], u[: history + _FILMED_FRAMES])
     gap = np.ones_like(truth[:, :, :2])
     frames = np.concatenate([truth, gap, forecast, gap, np.abs(forecast - truth)], axis=2, dtype=np.float32)
     zoom = 2 if truth.shape[1] < 200 else 1

@@ -26,6 +26,8 @@ def summarise(module: FlareModule, metrics: dict[str, Any], run: Path | None) ->
     else:
         found = [_equation(module.model, metrics), _modes(metrics["poles"])]
     parts = [_verdict(verdict), *found, table(scores, metrics["history"]), _comparison(metrics)]
+    if "tracks" in metrics:
+        parts[-2:-1] = [table(metrics["tracks"], metrics["history"], " of the tracks"), table(scores, metrics["history"], " of the pixels")]
     print("\n" + "\n\n".join(filter(None, parts)))
     for sentence in dict.fromkeys(module.evidence["warnings"]):
         warnings.warn(sentence, FlareWarning, stacklevel=1)
@@ -35,12 +37,12 @@ def summarise(module: FlareModule, metrics: dict[str, Any], run: Path | None) ->
         print(f"\nThe run is in {run}")
 
 
-def table(scores: dict[str, dict[str, float]], history: int) -> str:
+def table(scores: dict[str, dict[str, float]], history: int, what: str = "") -> str:
     """The metrics of each set of recordings, for people."""
     measures = [measure for measure in _TITLES if all(f"{measure}_100" in one for one in scores.values())]
     width = max(len("horizon"), *map(len, scores))
     lines = [
-        f"Forecasts from {history} sample{'s' * (history > 1)} of history:",
+        f"Forecasts{what} from {history} sample{'s' * (history > 1)} of history:",
         " " * width + "".join(f"{_TITLES[measure]:>30}" for measure in measures),
         f"{'horizon':<{width}}" + f"   {''.join(f'{percent:>7} %' for percent in WINDOWS)}" * len(measures),
     ]

@@ -4,12 +4,15 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from flare.data.readers.units import checked_time_unit
 from flare.errors import FlareError
+
+if TYPE_CHECKING:
+    from flare.data.camera.scene import Scene
 
 _SLACK = 1e-9  # Seconds. A stamp that misses `start` or `end` by rounding still counts.
 
@@ -49,6 +52,7 @@ class Options:
     time_unit: str | None = None
     year_first: bool | None = None
     channels: tuple[str, ...] = ()  # Names or patterns of all the channels that are wanted, where that is known.
+    scene: "Scene | None" = None  # How the clips of a model were read.
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < np.inf:

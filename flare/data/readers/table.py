@@ -3,12 +3,15 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from flare.data.readers.options import Options as Options
 from flare.errors import FlareError
+
+if TYPE_CHECKING:
+    from flare.data.camera.scene import Scene
 
 # Limits on one file, in bytes once unpacked.
 LARGEST_TABLE = 512 << 20
@@ -68,6 +71,7 @@ class Table:
         first_frame: The place of `frames[0]` in `frame_times`, if the reader skipped those before `start`.
         time_base: Where `rate` or the columns' `times` came from, such as "the WAV header".
         epoch: The seconds that were taken off the columns' `times`, to keep their digits.
+        scene: How the frames were cropped and steadied.
     """
 
     origin: str
@@ -80,6 +84,7 @@ class Table:
     first_frame: int = 0
     time_base: str = ""
     epoch: float = 0.0
+    scene: "Scene | None" = None
 
     def __post_init__(self) -> None:
         if not len(self.rows):

@@ -1,13 +1,17 @@
 """Video files and folders of images."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flare.data.camera.pictures import picked
+from flare.data.camera.scene import Scene
+from flare.data.camera.survey import SURVEYED_IMAGES, reduced, shared, survey
 from flare.data.readers.base import Reader
 from flare.data.readers.options import Options
 from flare.data.readers.table import LARGEST_ARRAYS, Table, check_size
@@ -16,6 +20,8 @@ from flare.errors import FlareError
 
 LONGEST_SIDE = 128
 _CONTAINERS = "mov,mp4,avi,matroska,webm,gif,mpeg,asf"  # No playlists, which would open other files.
+# Decodes the images with these rising numbers.
+Images = Callable[[Sequence[int]], Iterator[np.ndarray]]
 
 
 class Video(Reader):
@@ -44,10 +50,15 @@ def read_video(path: Path, options: Options) -> list[Table]:
         t = np.arange(len(t)) / (options.rate or fps or 1)
     t = t - t[:1]
     wanted = _wanted(str(path), t, options)
-    with opened() as container:
-        frames = islice(container.decode(video=0), wanted.start, wanted.stop)
-        images = (np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)) for frame in frames)
-        return [_timed(_table(str(path), images, len(wanted), options), t, wanted)]
+
+    def images(numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        chosen = set(numbers)
+        with opened() as container:
+            for number, frame in enumerate(islice(container.decode(video=0), numbers[-1] + 1)):
+                if number in chosen:
+                    yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+
+    return [_timed(_table(str(path), images, wanted, options), t, wanted)]
 
 
 def read_images(paths: list[Path], options: Options) -> Table:
@@ -70,15 +81,15 @@ def read_images(paths: list[Path], options: Options) -> Table:
     t = np.arange(len(pages)) / options.rate if options.rate else None
     wanted = range(len(pages)) if t is None else _wanted(origin, t, options)
 
-    def images() -> Iterator[np.ndarray]:
-        for path, group in groupby(pages[wanted.start : wanted.stop], key=lambda page: page[0]):
+    def images(numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        for path, group in groupby((pages[at] for at in numbers), key=lambda page: page[0]):
             with opened(path) as picture:
                 for _, page in group:
                     picture.seek(page)
                     upright = ImageOps.exif_transpose(picture)
                     yield np.asarray(upright if upright.mode.startswith(("I", "F")) else upright.convert("RGB"))
 
-    table = _table(origin, images(), len(wanted), options)
+    table = _table(origin, images, wanted, options)
     return table if t is None else _timed(table, t, wanted)
 
 
@@ -98,38 +109,60 @@ def _timed(table: Table, t: np.ndarray, wanted: range) -> Table:
     return table
 
 
-def _size(native: tuple[int, ...], options: Options) -> tuple[int, int]:
-    scale = 1.0 if options.shape and options.shape[:2] == native else min(1.0, LONGEST_SIDE / max(*native, 1))
-    return max(1, round(native[0] * scale)), max(1, round(native[1] * scale))
+def one_scene(tables: list[Table], options: Options) -> Options | None:
+    """The options under which clips must be read again to have frames of one kind. None if they have already."""
+    scenes = [table.scene for table in tables if table.scene]
+    if all(one.box == scenes[0].box and not (one.shaken or one.lamp) for one in scenes) or len(scenes) < 2:
+        return None
+    if scene := shared(scenes, LONGEST_SIDE):
+        return replace(options, scene=scene)
+    return replace(options, crop="none") if options.crop is None else None
 
 
-def _table(origin: str, images: Iterable[np.ndarray], total: int, options: Options) -> Table:
-    """Frames in [0, 1], no larger than the limit, and grey unless some pixel has colour."""
-    from PIL import Image
-
-    wanted = min(total, options.history or total)
-    frames, native, size, stored, colour = np.empty(0), (0, 0), (0, 0), 0, False
-    for stored, image in enumerate(islice(images, wanted), 1):
-        image = options.box.cut(image, origin) if options.box else image
-        if stored == 1:
-            native, size = image.shape[:2], _size(image.shape[:2], options)
-            check_size(origin, 12 * wanted * size[0] * size[1], LARGEST_ARRAYS)
-            frames = allocate((wanted, *size, 3))
-        if image.shape[:2] != native:
-            raise FlareError(f"{origin}: frame {stored} has shape {image.shape[:2]}, but the first has {native}.")
-        white = {"uint8": 255, "float32": 1}.get(image.dtype.name, 65535)
-        if size != native:
-            picture = Image.fromarray(image if white == 255 else image.astype(np.float32))
-            image = np.asarray(picture.resize(size[::-1], Image.Resampling.BOX))
-        frames[stored - 1] = np.atleast_3d(image) / white
-        colour = colour or np.ptp(frames[stored - 1], axis=2).max() > 0.02  # Codecs tint grey a little.
-    if not stored:
+def _scene(origin: str, images: Images, wanted: range, options: Options) -> Scene:
+    """That of the model or of the other clips, if this one can show it. Otherwise the clip's own."""
+    if (first := next(images(wanted[:1]), None)) is None:
         raise FlareError(f"{origin} holds no frames.")
+    native, known = first.shape[:2], options.scene
+    kept = options.box.cut(first, origin).shape[:2] if options.box else native
+    box = tuple(options.box or (0, 0, *native[::-1]))
+    if known and known.fits(native) and (options.crop is None or (box, native) == (known.box, known.native)):
+        return known
+    if options.shape:
+        return Scene(native, box, kept if options.shape[:2] == kept else reduced(kept, LONGEST_SIDE))
+    some = _checked(origin, images([wanted[at] for at in picked(len(wanted), SURVEYED_IMAGES)]))
+    return survey(some, native, None if options.crop is None else box, LONGEST_SIDE)
+
+
+def _checked(origin: str, images: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    shapes = []
+    for image in images:
+        shapes.append(image.shape[:2])
+        if shapes[-1] != shapes[0]:
+            raise FlareError(f"{origin}: frame {len(shapes)} has shape {shapes[-1]}, but the first has {shapes[0]}.")
+        yield image
+
+
+def _table(origin: str, images: Images, wanted: range, options: Options) -> Table:
+    """Frames in [0, 1], no larger than the limit, and grey unless some pixel has colour."""
+    numbers = wanted[: options.history]
+    scene, stored, colour = _scene(origin, images, wanted, options), 0, False
+    check_size(origin, 12 * len(numbers) * scene.size[0] * scene.size[1], LARGEST_ARRAYS)
+    frames = allocate((len(numbers), *scene.size, 3))
+    for stored, image in enumerate(_checked(origin, images(numbers)), 1):
+        frames[stored - 1] = frame = scene.frame(image)
+        colour = colour or np.ptp(frame, axis=2).max() > 0.02  # Codecs tint grey a little.
     frames = frames[:stored]
     if not (len(options.shape) == 3 if options.shape else colour):
         grey = allocate(frames.shape[:3])
         for block in blocks(frames):
             grey[block] = frames[block].mean(axis=3)
         frames = grey
-    notes = [f"{origin}: frames reduced from {native[0]} x {native[1]} to {size[0]} x {size[1]}."] * (size != native)
-    return Table(origin, [], np.arange(1, (total if options.history else stored) + 1), frames=frames, notes=notes)
+    (left, top, width, height), size, notes = scene.box, scene.size, []
+    if options.crop is None and (height, width) != scene.native:
+        why = "as for the model" if options.shape else "where things move; --crop none keeps it all"
+        notes.append(f"{origin}: cropped to {left},{top},{width},{height} (left, top, width, height), {why}.")
+    if size != (height, width):
+        notes.append(f"{origin}: frames reduced from {height} x {width} to {size[0]} x {size[1]}.")
+    rows = np.arange(1, (len(wanted) if options.history else stored) + 1)
+    return Table(origin, [], rows, frames=frames, notes=notes, scene=scene)

@@ -1,0 +1,120 @@
+"""A model of frames that follows the objects in them."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import nn
+
+from flare.data.camera.footage import places_in, tracked
+from flare.data.camera.tracker import Tracker
+from flare.data.signals import Signals
+from flare.data.trajectories import Trajectories
+from flare.errors import FlareError
+from flare.model import arguments
+from flare.model.model import Model
+from flare.model.uncertainty import Interval
+
+if TYPE_CHECKING:
+    from flare.model.design import Design
+
+# The places within a band of the coordinates at which a frame is drawn, for the band of its pixels.
+_ACROSS_BAND = (0.0, 0.25, 0.75, 1.0)
+
+
+class TrackedModel(Model):
+    """Frames go in and come out. In between, `tracks` forecasts the coordinates of the objects that `tracker` finds.
+
+    Attributes:
+        tracks: An ordinary model whose responses are those coordinates. All else that a model has is that one's.
+        tracker: Finds the objects in frames, and draws them.
+    """
+
+    def __init__(self, tracks: Model, tracker: Tracker, shape: Sequence[int], scene: str = "") -> None:
+        nn.Module.__init__(self)
+        self.tracks, self.tracker = tracks, tracker
+        self.signals = Signals(tracks.signals.dt, tracks.signals.input_names, (), tuple(shape), scene)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name == "tracks" or name.startswith("__"):
+                raise
+            return getattr(self.tracks, name)
+
+    def locate(self, frames: Any) -> np.ndarray:
+        """The objects' coordinates (T, coordinates) in `frames` (T, ...). A leading batch axis is allowed."""
+        x, batched = arguments.responses(self.signals, frames, "frames", 1)
+        found = np.array([self.tracker.coordinates(places_in(self.tracker, one)) for one in x])
+        return found if batched else found[0]
+
+    def draw(self, coordinates: Any) -> np.ndarray:
+        """Frames (..., *shape) with the objects at `coordinates` (..., coordinates)."""
+        x, names = arguments.numbers(coordinates, "coordinates"), self.tracks.signals.response_names
+        if x.shape[-1:] != (len(names),):
+            raise FlareError(f"coordinates has shape {x.shape}, but its last axis must hold {', '.join(names)}.")
+        return self.tracker.draw(x.reshape(-1, len(names))).reshape(*x.shape[:-1], *self.signals.shape)
+
+    def located(self, data: Trajectories) -> Trajectories:
+        """Recordings with the objects' coordinates in place of their frames, as `tracks` takes them."""
+        return tracked(self.tracker, self.tracks.signals.response_names, data)
+
+    def forecast(self, history: Any, u: Any = None, steps: int | None = None) -> np.ndarray:
+        return self.draw(self.tracks.forecast(self._past(history), u, steps))
+
+    def forecast_interval(self, history: Any, u: Any = None, level: float = 0.9, steps: int | None = None) -> Interval:
+        """A pixel's band spans its values while the objects cross their own bands, and its scatter in training."""
+        middle, low, high = self.tracks.forecast_interval(self._past(history), u, level, steps)
+        lower = upper = mean = self.draw(middle)
+        for share in _ACROSS_BAND:
+            frames = self.draw(low + share * (high - low))
+            lower, upper = np.minimum(lower, frames), np.maximum(upper, frames)
+        width = NormalDist().inv_cdf(0.5 + level / 2) * self.tracker.scatter.reshape(self.signals.shape)
+        return Interval(mean, lower - width, upper + width)
+
+    def encode(self, x: Any, u: Any = None, rates: bool = False) -> np.ndarray:
+        return self.tracks.encode(self.locate(x), u, rates)
+
+    def decode(self, z: Any, u: Any = None) -> np.ndarray:
+        return self.draw(self.tracks.decode(z, u))
+
+    def design(
+        self,
+        target: Any,
+        history: Any,
+        u: Any = None,
+        channels: Sequence[str | int] | None = None,
+        bounds: Any = None,
+        rate: Any = None,
+    ) -> "Design":
+        """As for any model, with frames as the target. Its errors are those of the objects' coordinates."""
+        frames = arguments.responses(self.signals, target, "target", 1)[0][0]
+        given = np.isfinite(frames).all(tuple(range(1, frames.ndim)))
+        wanted = np.full((len(frames), *self.tracks.signals.shape), np.nan)
+        if given.any():
+            wanted[given] = self.tracker.coordinates(self.tracker.locate(frames[given]))
+        found = self.tracks.design(wanted, self._past(history), u, channels, bounds, rate)
+        return found._replace(response=self.draw(found.response))
+
+    def equations(self, *given: Any, **named: Any) -> Any:
+        return self.tracks.equations(*given, **named)
+
+    def linearize(self, *given: Any, **named: Any) -> Any:
+        """The linear model of small motions. Its outputs are the objects' coordinates."""
+        return self.tracks.linearize(*given, **named)
+
+    def _past(self, history: Any) -> np.ndarray:
+        """The coordinates in the frames of a history that matter. Those before them are left missing."""
+        x, batched = arguments.responses(self.signals, history, "history", self.window)
+        found = np.full((*x.shape[:2], *self.tracks.signals.shape), np.nan)
+        whole = np.isfinite(x).all(tuple(range(2, x.ndim))).all(0)[::-1][: 2 * self.history + 24]
+        if usable := int(np.logical_and.accumulate(whole).sum()):
+            found[:, -usable:] = self.locate(x[:, -usable:])
+        return found if batched else found[0]
+
+
+def plain(model: Model) -> Model:
+    """The model that holds the equation: `model` itself, or that of its objects' coordinates."""
+    return model.tracks if isinstance(model, TrackedModel) else model
