@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from flare.data.camera.pictures import at_the_edge, coloured, distance, on_border, picked, threshold_of
+from flare.data.camera.pictures import at_the_edge, changes, coloured, distance, picked, reaching_in, threshold_of
 from flare.data.storage import blocks
 
 _SIDE = 64
-# A hand covers at least this share of the frame, and is thicker than a string.
-_HAND = 0.01
+# A hand covers at least this share of the frame, differs from the background by this, and is thicker than a string.
+_HAND, _BOLD = 0.01, 0.06
 # What reaches in more often than this, or for more than this share of the clip, is part of the system.
 _MOST_VISITS, _LONGEST_STAY = 3, 0.4
 # Frames that go with a visit on either side, as fingers come first and leave last.
@@ -32,18 +32,14 @@ def find_hands(frames: np.ndarray) -> Hands:
     small = coloured(frames)[:, ::stride, ::stride]
     some = small[picked(len(small), 100)]
     background = np.median(some, 0)
-    threshold = threshold_of(distance(some, background))
-    changed = np.concatenate([distance(small[block], background) > threshold for block in blocks(small)])
-    thick = ndimage.binary_dilation(ndimage.binary_erosion(changed, np.ones((1, 3, 3))), np.ones((1, 3, 3)))
-    edge = at_the_edge(thick.any(0))
-    reaching = np.zeros(len(frames), bool)
-    for block in blocks(thick):
-        labels = ndimage.label(thick[block] & ~edge, np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)]))[0]
-        reaching[block] = np.isin(labels, on_border(labels)).mean((1, 2)) > _HAND
+    edge = at_the_edge(changes(some, background))
+    threshold, reaching = max(threshold_of(distance(some, background)), _BOLD), np.zeros(len(frames), bool)
+    for block in blocks(small):
+        thick = ndimage.binary_opening(distance(small[block], background) > threshold, np.ones((1, 3, 3)))
+        reaching[block] = reaching_in(thick & ~edge).mean((1, 2)) > _HAND
     touching = ndimage.binary_dilation(reaching, iterations=_LINGER)
     if ndimage.label(touching)[1] > _MOST_VISITS or touching.mean() > _LONGEST_STAY:
         touching[:] = False
-    edge = ndimage.binary_dilation(edge, iterations=2) if edge.mean() > _HAND / 2 else np.zeros_like(edge)
     return Hands(touching, edge.repeat(stride, 0).repeat(stride, 1)[: frames.shape[1], : frames.shape[2]])
 
 

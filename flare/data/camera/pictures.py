@@ -12,6 +12,10 @@ LEVEL = 1 / 255
 _SHARE_OF_CONTRAST, _PLAIN, _ABOVE_NOISE = 0.25, 0.12, 4.0
 # The outer band of a frame, as a share of each side, and how much of a region lies there if it is "at the edge".
 _BAND, _IN_BAND = 0.25, 0.8
+# Something moves if it shows in this share of the frames.
+_BUSY = 0.15
+# The pixels by which a still edge may seem to move.
+_EDGE_SLACK = 0.4
 
 
 def resized(image: np.ndarray, size: Sequence[int], warp: Sequence[float] | None = None) -> np.ndarray:
@@ -69,20 +73,32 @@ def slopes(grey: np.ndarray) -> np.ndarray:
     return ndimage.maximum_filter(ndimage.morphological_gradient(grey, 3) / 2, 3)
 
 
-def on_border(labels: np.ndarray) -> np.ndarray:
-    """The labels of the regions in (..., height, width) that reach the edge of the frame."""
-    found = np.union1d(labels[..., [0, -1], :], labels[..., [0, -1]])
-    return found[found > 0]
+def reaching_in(masks: np.ndarray) -> np.ndarray:
+    """The patches of each mask (T, height, width) that are joined to the frame's border, as an arm is."""
+    labels = ndimage.label(masks, np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)]))[0]
+    return masks & np.isin(labels, np.union1d(labels[:, [0, -1]], labels[..., [0, -1]]))
 
 
-def at_the_edge(swept: np.ndarray) -> np.ndarray:
-    """Of the pixels that ever change, the regions that reach in from outside and stay there, as a hand in a corner.
+def changes(frames: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """The `distance` after a blur against noise, less what alignment and compression leave along sharp edges."""
+    blurred = distance(ndimage.uniform_filter(frames - background, (1, 3, 3, 1)), np.zeros(1, np.float32))
+    allowed = _EDGE_SLACK * slopes(background.mean(2))
+    return blurred / (1 + allowed / (_ABOVE_NOISE * noise_of(blurred) + 2 * LEVEL))
 
-    There are none unless something else moves.
+
+def at_the_edge(changed: np.ndarray) -> np.ndarray:
+    """From `changes` (T, height, width), the regions that reach in from outside and stay there, as a hand in a corner.
+
+    There are none unless something else moves, however faintly.
     """
-    labels, count = ndimage.label(ndimage.binary_dilation(swept), np.ones((3, 3)))
+    swept = ndimage.binary_dilation((changed > threshold_of(changed)).any(0))
+    labels, count = ndimage.label(swept, np.ones((3, 3)))
     outer = np.ones(swept.shape, bool)
     outer[tuple(slice(round(_BAND * side), side - round(_BAND * side)) for side in swept.shape)] = False
-    sizes, outside = (np.bincount(labels[mask], minlength=count + 1) for mask in (labels > 0, outer))
-    edge = np.isin(labels, [one for one in on_border(labels) if outside[one] >= _IN_BAND * sizes[one]])
-    return edge if (swept & ~edge & ~outer).any() else np.zeros_like(edge)
+    sizes, outside = (np.bincount(labels[mask], minlength=count + 1) for mask in (swept, swept & outer))
+    edge = reaching_in(swept[None])[0] & (outside >= _IN_BAND * sizes)[labels]
+    thick = np.isin(labels, labels[ndimage.binary_erosion(edge, iterations=3)])
+    edge = ndimage.binary_dilation(thick, iterations=2)
+    rest = np.where(edge, changed.dtype.type(noise_of(changed)), changed)
+    busy = ((rest > threshold_of(rest)) & ~outer).sum((1, 2)) > 2
+    return edge & (busy.mean() > _BUSY)

@@ -6,7 +6,9 @@ from scipy.interpolate import make_interp_spline
 from flare.data.camera.pictures import LEVEL, coloured, picked
 
 # A frame is a repeat if it changes by less than this share of the largest step among the `_REACH` to either side.
-_STILL, _REACH = 0.12, 3
+_STILL, _REACH = 0.25, 4
+# Around a turning point, the nearest steps on both sides are below this share of the largest.
+_SLOWING = 0.7
 # Repeats keep a rhythm of at most this many frames if each of its beats is one nearly always, or nearly never.
 _LONGEST_RHYTHM, _ALWAYS, _NEVER = 12, 0.6, 0.1
 _PIXELS = 4000
@@ -29,10 +31,10 @@ def find_repeats(frames: np.ndarray) -> np.ndarray:
     for at in range(2, len(steps) - 1):
         before, after = steps[max(1, at - _REACH) : at], steps[at + 1 : at + 1 + _REACH]
         if steps[at] < _STILL * min(before.max(), after.max()):
-            earlier = at - 2 - np.argmax(before[::-1] > _STILL * before.max())
-            later = at + 1 + np.argmax(after > _STILL * after.max())
-            ways = gaps(values[[earlier, earlier, at]], values[[later, at, later]])
-            repeats[at] = ways[0] > 0.8 * ways[1:].max() and ways[1:].min() > 0.25 * ways[1:].max()
+            back, ahead = (int(np.argmax(side > _STILL * side.max())) for side in (before[::-1], after))
+            slowing = before[-1 - back] < _SLOWING * before.max() and after[ahead] < _SLOWING * after.max()
+            onwards = gaps(values[at - 2 - back], values[at + 1 + ahead]) > 0.8 * max(before[-1 - back], after[ahead])
+            repeats[at] = onwards and not slowing
     return repeats
 
 

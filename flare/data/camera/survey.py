@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from flare.data.camera.faults import Fault
 from flare.data.camera.light import Meter, find_lamp
-from flare.data.camera.pictures import at_the_edge, distance, on_border, resized, slopes, threshold_of
+from flare.data.camera.pictures import at_the_edge, changes, noise_of, reaching_in, resized, threshold_of
 from flare.data.camera.scene import Scene
 from flare.data.camera.shake import find_shake
 
@@ -21,8 +21,10 @@ _MARGIN, _LEAST_MARGIN = 0.08, 5
 _WORTH_CROPPING = 0.7
 # A moving region is often a long strip. It may be this many times the usual longest side, within the usual area.
 _STRIP, _USUAL_SHAPE = 3, 9 / 16
-# What reaches in from the edge in fewer than this share of the images is a visitor, and does not widen the crop.
-_VISITING = 0.4
+# What reaches in from the edge in fewer than this share of the images does not widen the crop, from this area on.
+_VISITING, _VISITOR = 0.4, 0.003
+# A faint change counts where it is seen this often, relative to the place where it is seen most.
+_OFTEN = 0.2
 # Two clips show the same view if most of their coarse backgrounds differ by less than this.
 _SAME_VIEW = 0.04
 EDGE = Fault(
@@ -44,7 +46,7 @@ def survey(images: Iterable[np.ndarray], native: tuple[int, ...], box: Sequence[
     given = tuple(box or (0, 0, *native[::-1]))
     scene = Scene(native, given, reduced((given[3], given[2]), longest))
     frames = np.array([resized(image, reduced(native, _SURVEYED_SIDE)) for image in images])
-    if len(frames) < _FEWEST_IMAGES or min(frames.shape[1:3]) < 2:
+    if len(frames) < _FEWEST_IMAGES or min(frames.shape[1:3]) < 5:
         return scene
     faults = []
     if shake := find_shake(frames):
@@ -60,7 +62,7 @@ def survey(images: Iterable[np.ndarray], native: tuple[int, ...], box: Sequence[
     planes = np.dstack([background, shake.trust if shake else np.ones(background.shape[:2])])
     scene = replace(scene, reference=np.round(255 * planes.clip(0, 1)).astype(np.uint8))
     if box is None and max(native) > longest:
-        region, edge = _moving_region(frames, bool(shake))
+        region, edge = _moving_region(frames)
         scale = np.divide(native, frames.shape[1:3])
         (top, left), (bottom, right) = (np.round(corner * scale).astype(int).tolist() for corner in region)
         scene = cropped(scene, (left, top, right - left, bottom - top), longest)
@@ -102,24 +104,23 @@ def _alike(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return bool(np.quantile(np.abs(a - b * np.median(a / b)), 0.8) < _SAME_VIEW)
 
 
-def _moving_region(frames: np.ndarray, shaken: bool) -> tuple[np.ndarray, bool]:
+def _moving_region(frames: np.ndarray) -> tuple[np.ndarray, bool]:
     """The top left and the bottom right corner of what moves, and whether something at the edge was left out."""
-    background, shape = np.median(frames, 0), np.array(frames.shape[1:3])
-    distances = distance(frames, background)
-    # Alignment and compression both leave a trace along sharp edges.
-    changed = distances > threshold_of(distances) + (0.6 if shaken else 0.1) * slopes(background.mean(2))
-    labels = ndimage.label(changed, np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)]))[0]
-    reaching = np.isin(labels, on_border(labels))
-    edge = at_the_edge(changed.any(0))
-    thick = bool(ndimage.binary_erosion(changed.any(0) & edge, iterations=2).any())
-    changed, reaching = changed & ~edge, reaching & ~edge
-    visited = reaching.sum((1, 2)) > 0.2 * changed.sum((1, 2))
-    swept = (changed[~visited] if visited.mean() < _VISITING else changed).any(0)
+    changed, shape = changes(frames, np.median(frames, 0)), np.array(frames.shape[1:3])
+    edge = at_the_edge(changed)
+    changed[:, edge] = noise_of(changed)
+    masks = changed > (threshold := threshold_of(changed))
+    visited = reaching_in(masks).mean((1, 2)) > _VISITOR
+    if visited.mean() < _VISITING:
+        changed, masks = changed[~visited], masks[~visited]
+    # Noise passes the threshold here and there, but neither far nor often. Alignment leaves strips along the border.
+    often = masks.sum(0)
+    swept = np.pad(((changed > 2 * threshold).any(0) | (often > _OFTEN * often.max()))[2:-2, 2:-2], 2)
     labels, count = ndimage.label(ndimage.binary_dilation(swept, iterations=3))
     if not count:
         return np.array([(0, 0), shape]), False
-    weights = np.bincount(labels[swept], (distances * changed).sum(0)[swept], count + 1)
+    weights = np.bincount(labels[swept], (changed**2 * masks).sum(0)[swept], count + 1)
     places = np.argwhere(swept & (weights > 0.01 * weights.max())[labels])
     low, high = places.min(0), places.max(0) + 1
     margin = max(_LEAST_MARGIN, round(_MARGIN * (high - low).max()))
-    return np.array([np.maximum(low - margin, 0), np.minimum(high + margin, shape)]), thick
+    return np.array([np.maximum(low - margin, 0), np.minimum(high + margin, shape)]), bool(edge.any())
