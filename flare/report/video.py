@@ -22,7 +22,7 @@ _STILLS, _MARK = 4, "#ffd400"
 
 
 class Video:
-    """Pictures of the longest recording of the test data, or else of the validation data. `shown` is false for sensors."""
+    """Pictures of the longest test recording, or else validation recording. `shown` is false for sensors."""
 
     def __init__(self, model: Model, splits: Mapping[str, Trajectories]) -> None:
         usable = [name for name in splits if max(splits[name].lengths) > model.window + 1]

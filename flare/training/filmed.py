@@ -9,7 +9,7 @@ from flare.model.tracked import TrackedModel
 
 
 def for_frames(model: Model, footage: Footage | None) -> Model:
-    """The model that users get: it reads clips as those of the fit were read, and takes frames where that had tracks."""
+    """The model that users get: it reads clips as the fit did, and takes frames where that had tracks."""
     if footage is None:
         return model
     scene = footage.scene.text() if footage.scene else ""

@@ -27,7 +27,10 @@ def summarise(module: FlareModule, metrics: dict[str, Any], run: Path | None) ->
         found = [_equation(module.model, metrics), _modes(metrics["poles"])]
     parts = [_verdict(verdict), *found, table(scores, metrics["history"]), _comparison(metrics)]
     if "tracks" in metrics:
-        parts[-2:-1] = [table(metrics["tracks"], metrics["history"], " of the tracks"), table(scores, metrics["history"], " of the pixels")]
+        parts[-2:-1] = [
+            table(metrics["tracks"], metrics["history"], " of the tracks"),
+            table(scores, metrics["history"], " of the pixels"),
+        ]
     print("\n" + "\n\n".join(filter(None, parts)))
     for sentence in dict.fromkeys(module.evidence["warnings"]):
         warnings.warn(sentence, FlareWarning, stacklevel=1)

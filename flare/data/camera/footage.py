@@ -79,8 +79,9 @@ class Footage:
         numbered = [record._replace(s=own) for record, own in zip(splits["train"], numbers, strict=True)]
         train, val = split(splits["train"].with_records(numbered))
         for name, data in (("train", train), ("val", val)):
-            owners = [int(np.searchsorted(starts, one[0, 0], "right")) - 1 for one in data.s or ()]
-            spans = [(at, slice(s[0, 0] - starts[at], s[-1, 0] - starts[at] + 1)) for at, s in zip(owners, data.s or ())]  # noqa: B905
+            ends = [(s[0, 0], s[-1, 0] + 1) for s in data.s or ()]
+            owners = [int(np.searchsorted(starts, first, "right")) - 1 for first, _ in ends]
+            spans = [(at, slice(*(pair - starts[at]))) for at, pair in zip(owners, np.array(ends), strict=True)]
             self.frames[name] = whole.with_records([part(whole[at], span) for at, span in spans])
             splits[name] = data.with_records([record._replace(s=None) for record in data])
         splits["val"] = splits["train"] if val is train else splits["val"]
@@ -194,4 +195,6 @@ def _described(tracker: Tracker, names: list[str]) -> str:
     parts = [f"{', '.join(own)} {text}" for key, text in kinds.items() if (own := [n for n in names if n[0] == key])]
     objects = count(len(tracker.free), "object")
     order = ", numbered from the left or the top" * (len(tracker.free) > 1)
-    return f"The fit follows {objects} before a still background{order}. From the middle of the path: {'; '.join(parts)}."
+    return (
+        f"The fit follows {objects} before a still background{order}. From the middle of the path: {'; '.join(parts)}."
+    )

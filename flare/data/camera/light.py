@@ -14,8 +14,8 @@ _DARK, _CLIPPED, _LIT = 0.08, 0.97, 0.15
 _POINTS = 2000
 # The light is corrected if its standard deviation is this share of its level, or it makes this share of all variance.
 _NOTICEABLE, _DOMINANT = 0.005, 0.1
-# A lamp moves at least this share of the pixels the same way. An object that moves does not.
-_AGREEING = 0.7
+# Most pixels follow a lamp with this correlation. In dark scenes the lit part may be what moves, so it takes more.
+_FOLLOWING = (0.7, 0.97)
 # Something besides the light moves if some place varies by this many times the noise, and this share of the flicker.
 _MOVES, _LEFT_OVER = 3.0, 0.25
 _ADVICE = "Film in daylight or under a steady lamp, with the exposure locked."
@@ -43,6 +43,7 @@ class Meter:
         grey = reference.mean(2).ravel()
         lit = (grey > _DARK) & (grey < _CLIPPED)
         usable = np.flatnonzero(lit if lit.mean() >= _LIT else np.ones_like(lit))
+        self.lit = float(lit.mean())
         self.points = usable[picked(len(usable), _POINTS)]
         self._levels = reference.reshape(len(grey), -1)[self.points]
 
@@ -61,9 +62,10 @@ def find_lamp(frames: np.ndarray, reference: np.ndarray) -> tuple[Lamp | None, l
     if not light.any():
         return None, []
     response, level = np.tensordot(light, grey, 1) / (light @ light), reference.mean(2)
-    relative = (ndimage.uniform_filter(response, 5) / np.maximum(level, _DARK)).ravel()[meter.points]
+    smooth = ndimage.uniform_filter(grey, (1, 5, 5)).reshape(len(grey), -1)[:, meter.points]
+    following = np.median(light @ smooth / (np.linalg.norm(light) * np.linalg.norm(smooth, axis=0) + 1e-12))
     share = light.var() * np.median(np.abs(response)) ** 2 / grey.var()
-    if (relative > 0.2).mean() < _AGREEING or (light.std() < _NOTICEABLE and share < _DOMINANT):
+    if following < _FOLLOWING[int(meter.lit < 0.5)] or (light.std() < _NOTICEABLE and share < _DOMINANT):
         return None, []
     scatter = (grey - light[:, None, None] * response).std(0)
     lamp = _pattern(response, level, scatter)

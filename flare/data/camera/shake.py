@@ -76,7 +76,9 @@ def aligned(frame: np.ndarray, pose: np.ndarray) -> np.ndarray:
     """`frame` (height, width, colours) as a camera at rest would have seen it."""
     matrix, middle = np.array([[1, pose[2]], [-pose[2], 1]]), (np.array(frame.shape[:2]) - 1) / 2
     offset = middle + pose[1::-1] - matrix @ middle
-    planes = [ndimage.affine_transform(one, matrix, offset, order=1, mode="nearest") for one in frame.transpose(2, 0, 1)]
+    planes = [
+        ndimage.affine_transform(one, matrix, offset, order=1, mode="nearest") for one in frame.transpose(2, 0, 1)
+    ]
     return np.stack(planes, axis=-1)
 
 

@@ -60,7 +60,7 @@ class Tracker(NamedTuple):
         return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts])
 
     def silhouettes(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Frames (T, height, width, colours) at the background's exposure, and how surely each pixel differs from it."""
+        """Frames (T, height, width, colours) at the background's exposure, and how surely each pixel differs."""
         frames = np.asarray(frames, np.float32).reshape(-1, *self.background.shape)
         ratios = (frames[:, ::3, ::3].mean(3) + 0.02) / (self.background[::3, ::3].mean(2) + 0.02)
         frames = frames / np.maximum(np.median(ratios, axis=(1, 2)), 0.1)[:, None, None, None]
@@ -87,7 +87,7 @@ class Tracker(NamedTuple):
         return self.origins + np.stack([np.where(self.free, first, x), np.where(self.free, -second, y)], axis=-1)
 
     def draw(self, coordinates: np.ndarray) -> np.ndarray:
-        """Frames (T, height, width, colours) with the objects at `coordinates` (T, coordinates); NaN where those are."""
+        """Frames (T, height, width, colours) with the objects at `coordinates` (T, coordinates), or NaN as those."""
         frames = np.empty((len(coordinates), *self.background.shape), np.float32)
         step = max(1, _AT_ONCE // self.regions[0].size)
         for start in range(0, len(frames), step):
@@ -107,7 +107,7 @@ class Tracker(NamedTuple):
         return frames
 
     def samplers(self, place: np.ndarray, side: int) -> list[np.ndarray]:
-        """Linear interpolation between frames and a square about `place` (T, 2): (T, height, side), (T, width, side)."""
+        """Interpolation between frames and a square about `place` (T, 2): (T, height, side), (T, width, side)."""
         offsets = np.arange(side) - side // 2
         return [
             (1 - np.abs(np.arange(size)[:, None] - offsets - at[:, None, None])).clip(0, None).astype(np.float32)
