@@ -25,6 +25,8 @@ _NEAR = 0.05
 _MOST_SAMPLES = 5000
 # A map whose error is below the first is exact. However poor it is, the solutions move by at most the second.
 _ROUNDING, _MOST_CHANGE = 1e-6, 0.02
+# A change within this many times the RMS error of the map cannot be told from that error.
+_ERRORS = 2.0
 _RUNS, _RUN_STEPS = 16, 500
 
 
@@ -85,14 +87,14 @@ class _Points(NamedTuple):
 def align(model: Model, data: Trajectories, names: Sequence[str] | None = None, full: bool = False) -> Alignment:
     """The model's equation in the first d columns of `data.s`, which are called `names` or else `s1, ...`.
 
-    Unless `full`, terms are dropped while that moves the solutions by less than the error of the map.
+    Unless `full`, terms are dropped while that moves the solutions by less than twice the error of the map.
     """
     d, equations = model.equation.dimension, model.equations()
     state, u, s = _samples(model, data)
     z, n = state[:, :d], state.shape[1]
     matrix, offset = _affine_map(z, s)
     error = np.sqrt(np.mean(_unexplained(z, s, matrix, offset)))
-    tolerance = _NIL if full else float(np.clip(error, _NIL, _MOST_CHANGE))
+    tolerance = _NIL if full else float(np.clip(_ERRORS * error, _NIL, _MOST_CHANGE))
     inverse, origin = _plainest(matrix, offset, z, s, tolerance)
     matrix, offset = np.linalg.inv(inverse), -np.linalg.solve(inverse, origin)
 

@@ -86,7 +86,7 @@ def test_terms_within_the_error_of_the_map_are_dropped(known_model, truth):
     assert found.json()["states"] == names
     assert found.json()["equations"] == [pytest.approx(row, rel=0.03) for row in truth]
     assert found.dropped == full.equations.active_terms - 5 > 5
-    assert 0 < found.deviation < 0.01
+    assert 0 < found.deviation < 0.02
 
 
 def test_functions_and_dead_times_are_carried_along(rich_model):
