@@ -30,6 +30,8 @@ COLUMNS = {
 # The factor by which a figure may grow. Errors move by some percent between processors, and times by far more.
 _TOLERANCES = {"nrmse": 1.1, "centred": 1.1, "worst_channel": 1.1, "rmse": 1.1, "terms": 1.1, "cpu_seconds": 1.5}
 _MOST_RECORDS_SHOWN = 3
+# What the grade `good` promises: a test error of at most this many times the validation error, plus these points.
+_PROMISED_FACTOR, _PROMISED_POINTS = 3.0, 1.0
 
 
 @dataclass
@@ -93,6 +95,13 @@ def worse(result: Row, recorded: Row) -> list[str]:
     return [key for key in COLUMNS if is_worse(key, result.get(key), recorded.get(key))]
 
 
+def is_overrated(result: Row) -> bool:
+    """Whether a model that is graded good errs on its test data by more than that grade promises."""
+    if result.get("grade") != "good":
+        return False
+    return not float(result["centred"]) <= _PROMISED_FACTOR * float(result["validation"]) + _PROMISED_POINTS
+
+
 def as_table(results: Sequence[Row]) -> str:
     """A Markdown table of results that have the keys `recorded` and `worse`, with a few lines that sum it up."""
     keys = [key for key in COLUMNS if any(result.get(key) is not None for result in results)]
@@ -105,6 +114,15 @@ def as_table(results: Sequence[Row]) -> str:
         lines.append(f"In brackets, the recorded figures: {'; '.join(map(escaped, sources))}.")
     if known := [result["found"] for result in results if result.get("found") is not None]:
         lines.append(f"True equations found: {sum(known)} of {len(known)}.")
+    if good := [result for result in results if result.get("grade") == "good"]:
+        broken = [
+            f"{escaped(one['name'])} ({_text(one['centred'])} % against {_text(one['validation'])} %)"
+            for one in filter(is_overrated, good)
+        ]
+        lines.append(
+            f"Graded good: {len(good)}. Of these, with a test error above {_PROMISED_FACTOR:g} times the validation "
+            f"error plus {_PROMISED_POINTS:g} %: {', '.join(broken) or 'none'}."
+        )
     names = [escaped(result["name"]) for result in results if result["worse"]]
     if sources:
         lines.append(f"Worse than recorded: {', '.join(names)}." if names else "Nothing is worse than recorded.")

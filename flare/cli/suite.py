@@ -29,7 +29,11 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     add("--redo", action="store_true", help="fit again even where a result is kept")
     add("--figures", type=Path, metavar="FILE", help="the recorded figures and settings (default: the bundled ones)")
     add("--record", action="store_true", help="write the new figures into that file")
-    add("--check", action="store_true", help="exit with status 1 if anything but a time got worse")
+    add(
+        "--check",
+        action="store_true",
+        help="exit with status 1 if anything but a time got worse, or a model graded good tests badly",
+    )
     add("--list", action="store_true", help="only name the sets")
     add("--format", choices=("markdown", "json"), default="markdown", help="what to print; both are written")
     own, options = split_settings(arguments)
@@ -45,7 +49,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
 
 
 def _run(args: argparse.Namespace, options: list[str]) -> None:
-    from flare.benchmarks.suite_record import Record, as_table, worse
+    from flare.benchmarks.suite_record import Record, as_table, is_overrated, worse
     from flare.benchmarks.suite_sets import find_sets
     from flare.benchmarks.tables import as_json
 
@@ -69,7 +73,9 @@ def _run(args: argparse.Namespace, options: list[str]) -> None:
         except KeyboardInterrupt:
             raise KeyboardInterrupt("The same command, without --redo, goes on from here.") from None
         recorded = record.figures.get(data.name, {})
-        results.append(result | {"recorded": recorded, "worse": worse(result, recorded)})
+        results.append(
+            result | {"recorded": recorded, "worse": worse(result, recorded), "overrated": is_overrated(result)}
+        )
     if results:
         texts = {"markdown": as_table(results), "json": as_json({"version": 1, "sets": results, "failures": failures})}
         for suffix, text in zip(("md", "json"), texts.values(), strict=True):
@@ -81,5 +87,5 @@ def _run(args: argparse.Namespace, options: list[str]) -> None:
             print(f"The figures are recorded in {record.path}.", file=sys.stderr)
     if failures:
         raise FlareError("\n".join(["These sets failed. The same command tries them again.", *failures]))
-    if args.check and any(set(result["worse"]) - {"cpu_seconds"} for result in results):
+    if args.check and any(result["overrated"] or set(result["worse"]) - {"cpu_seconds"} for result in results):
         sys.exit(1)

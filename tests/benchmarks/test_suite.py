@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 from scipy.signal import lsim
 
 import flare
 from flare.benchmarks import suite
-from flare.benchmarks.suite_record import Record, as_table, worse
+from flare.benchmarks.suite_record import Record, as_table, is_overrated, worse
 from flare.benchmarks.suite_sets import fetched, find_sets
 from flare.cli.main import main
 from flare.data.read import read
@@ -120,6 +121,16 @@ def test_what_counts_as_worse():
     assert "a|b" not in table
 
 
+@pytest.mark.parametrize(
+    ("grade", "centred", "overrated"),
+    [("good", 6.9, False), ("good", 7.1, True), ("good", "inf", True), ("fair", 50, False)],
+)
+def test_a_good_grade_is_held_to_its_promise(grade, centred, overrated):
+    result = {"name": "rig", "grade": grade, "centred": centred, "validation": 2.0, "recorded": {}, "worse": []}
+    assert is_overrated(result) is overrated
+    assert ("% against 2" in as_table([result])) is overrated
+
+
 def test_official_sets_come_through_the_package(tmp_path, monkeypatch):
     def recording(level, length):
         return SimpleNamespace(u=np.sin(np.arange(length)), y=level + np.arange(length), sampling_time=0.25)
@@ -139,8 +150,39 @@ def test_official_sets_come_through_the_package(tmp_path, monkeypatch):
         fetched("official/far", {"loader": "Offline"}, tmp_path / "far")
 
 
-def test_the_official_loaders_exist_and_give_one_response_at_a_time():
+@pytest.mark.parametrize(
+    ("name", "training", "testing", "dt"),
+    [
+        ("silverbox", [65062], [21688, 40475, 32000], 1 / 610.35),
+        ("wiener_hammerstein", [100000], [78800], 1 / 51200),
+        ("emps", [500], [500], 0.001),
+        ("ced", [400, 400], [100, 100], 0.02),
+        ("cascaded_tanks", [500], [500], 4.0),
+        ("f16", [500], [500], 1 / 400),
+    ],
+)
+def test_the_packages_own_loaders_on_files_of_the_official_layout(name, training, testing, dt, tmp_path, monkeypatch):
     package = pytest.importorskip("nonlinear_benchmarks", reason="needs the extra `official`")
-    for official in (one["official"] for one in Record.read().settings.values() if "official" in one):
-        arguments = getattr(package, official["loader"]).__code__.co_varnames
-        assert ("output_index" in arguments) == ("responses" in official)
+    long = np.sin(np.arange(190_000.0))[:, None]
+    u, y = long[:500], 2 * long[:500]
+    axis = {"vir": u, "qm": y, "qg": y, "t": 0.001 * np.arange(500)[:, None]}
+    wing = {"Force": u.T, "Voltage": u.T, "Acceleration": np.hstack([y, 2 * y, 3 * y]).T, "Fs": 400}
+    files = {
+        "SilverboxFiles/SNLS80mV.mat": {"V1": long.T, "V2": 2 * long.T},
+        "WienerHammerBenchMark.mat": {"uBenchMark": long, "yBenchMark": 2 * long, "fs": 51200},
+        "DATA_EMPS.mat": axis,
+        "DATA_EMPS_PULSES.mat": axis,
+        "DATAUNIF.MAT": {"u11": u, "u12": u, "z11": y, "z12": y},
+        "CascadedTanksFiles/dataBenchmark.mat": {"uEst": u, "uVal": u, "yEst": y, "yVal": y, "Ts": 4},
+        "F16GVT_Files/BenchmarkData/Level1.mat": wing,
+        "F16GVT_Files/BenchmarkData/Level2_Validation.mat": wing,
+    }
+    for place, content in files.items():
+        (tmp_path / place).parent.mkdir(parents=True, exist_ok=True)
+        savemat(tmp_path / place, content, appendmat=False)
+    monkeypatch.setattr(package.benchmarks, "cashed_download", lambda *_, **__: str(tmp_path))
+    data = fetched(name, Record.read().settings[f"official/{name}"]["official"], tmp_path / "set")
+    train, test = (read([str(path)]).data for path in (data.train, data.test))
+    assert (train.lengths, test.lengths, train.dt) == (training, testing, pytest.approx(dt))
+    gains = [2, 4, 6] if name == "f16" else [2]
+    np.testing.assert_allclose(test.x[0], test.u[0] * gains, atol=1e-6)
