@@ -9,7 +9,7 @@ from scipy import ndimage
 from flare.analysis import sensor_faults
 from flare.analysis.findings import Finding, listing
 from flare.data.excerpts import snapshots
-from flare.data.split import SHORTEST, part
+from flare.data.split import SHARE, SHORTEST, part, split
 from flare.data.trajectories import Record, Trajectories
 from flare.model.angles import unwrap
 
@@ -169,17 +169,25 @@ def _split_again(
 ) -> dict[str, Trajectories]:
     """`train` and `val` with the mended columns in place, and without the `bad` stretches."""
     pieces: dict[Piece, list[Record]] = {}
+    train, val = splits["train"], splits["val"]
+    # The faults may have decided whether the ends of the recordings could validate, so that is decided again.
+    tails = [int(SHARE * len(record.t)) for record in whole]
+    anew = val is train or (len(train) == len(whole) and val.lengths == tails)
     for number, (chain, record) in enumerate(zip(chains, whole, strict=True)):
         arrays = {kind: getattr(record, kind).astype(float) for kind in {kind for kind, _ in mended}}
         for (kind, index), columns in mended.items():
             arrays[kind][:, index] = columns[number]
         edges = np.cumsum([0, *(splits[name].lengths[index] for name, index in chain)])
-        for piece, (start, end) in zip(chain, pairwise(edges), strict=True):
+        spans = [(0, edges[-1])] if anew else pairwise(edges)
+        for piece, (start, end) in zip(chain, spans, strict=False):
             one, lost = part(record._replace(**arrays), slice(start, end)), bad[number][start:end]
             runs = [run for (run,) in ndimage.find_objects(ndimage.label(~lost)[0])]
             pieces[piece] = [part(one, run) for run in runs if run.stop - run.start >= min(SHORTEST, len(lost))]
     found = {name: [one for key in sorted(pieces) if key[0] == name for one in pieces[key]] for name in splits}
-    return {name: splits[name].with_records(found[name] or found["train"]) for name in ("train", "val")}
+    train = train.with_records(found["train"])
+    if anew and max(train.lengths) * SHARE >= SHORTEST:
+        return dict(zip(("train", "val"), split(train), strict=True))
+    return {"train": train, "val": val.with_records(found["val"]) if found["val"] else train}
 
 
 def _filler(codes: list[float]) -> str:

@@ -31,6 +31,8 @@ _FAINT = 30.0
 _BEHIND, _UNLIKE = 1.25, 3.0
 # The share of the squared misses that the inputs must explain for dynamics to be missing.
 _MISSING = 0.25
+# A last fit to the validation data too is mentioned if it lowered the error there by more than this factor.
+_FLATTERED = 1.05
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,19 @@ def judge(
             found += verdict_dynamics.stability(model, linear, train, horizon)
             found += verdict_dynamics.periods(linear, train.dt * sum(train.lengths))
         found += verdict_data.identifiability(train, len(model.equation.states))
+        if judged.error <= _GOOD and not any(finding.code == "excitation" for finding in found):
+            found += verdict_data.quasi_static(train, judged.error)
         if longest_history and judged.error > _GOOD:
             found += verdict_data.late_response(train, longest_history)
     if error is None or horizon:
         error = _centred(final)
     worst = _worst_channel(final, model.signals.response_names)
     summary = _summary(model, final, error, worst, horizon, motion)
-    if before_refit and math.isfinite(error):
-        summary += f" It was fitted to those samples last; before that its error there was {_size(_centred(earlier))}."
+    if val is train:
+        summary = summary.replace("the validation data", "its own training data", 1)
+        summary += " No data could be spared for validation, so check it on a second recording."
+    elif before_refit and math.isfinite(error) and _centred(earlier) > _FLATTERED * _centred(final):
+        summary += f" The last fit used those samples too; before that the error was {_size(_centred(earlier))}."
     ranked = sorted(dict.fromkeys(found), key=lambda one: (-GRADES.index(one.grade), one.code == "inaccurate"))
     return Verdict(ranked, summary, error, final.noise, worst, horizon)
 

@@ -42,9 +42,21 @@ def test_a_long_run_of_a_filler_value_cuts_the_recording(filler):
     x = X + 20
     x[200:212] = x[50] = filler
     result = conditioned(x)
-    assert result.splits["train"].lengths == [200, 388]
-    assert np.abs(joined(result) - np.delete(X + 20, range(200, 212))).max() < 0.03
+    train, val = result.splits["train"], result.splits["val"]
+    assert (train.lengths, val.lengths) == ([150, 441], [50, 147])
+    mended = np.concatenate([one.x[index] for index in (0, 1) for one in (train, val)])[:, 0]
+    assert np.abs(mended - np.delete(X + 20, range(200, 212))).max() < 0.03
     assert f"filler value {filler:g} in rows 51 and 201 to 212" in result.findings[0].reason
+
+
+def test_a_spike_in_the_tail_of_a_ring_down_does_not_make_that_tail_validate():
+    x = np.exp(-0.1 * T) * np.cos(2 * T) + NOISE
+    x[700] = 2
+    train, val = split(Trajectories(T, None, x))
+    mended = condition({"train": train, "val": val}).splits
+    assert val is not train
+    assert mended["val"] is mended["train"]
+    assert mended["train"].lengths == [800]
 
 
 def test_a_filler_in_an_input_is_bridged():

@@ -6,7 +6,7 @@ from flare import Trajectories
 from flare.analysis.findings import Finding
 from flare.analysis.likeness import likeness
 from flare.analysis.verdict import gathered, judge
-from flare.analysis.verdict_data import identifiability, late_response
+from flare.analysis.verdict_data import identifiability, late_response, quasi_static
 from flare.data.split import split
 
 T = 0.05 * np.arange(1200)
@@ -141,8 +141,15 @@ def test_what_the_equation_does_by_itself(known_model, row, order, expected):
 @pytest.mark.parametrize(("integral", "late"), [(0.3, 0), (0.0, 0), (0.1, 2)])
 def test_feedback_with_a_fixed_set_point(integral, late):
     u, y = loop(np.full(1200, 2.0), integral, late)
-    assert codes(u, y) == ["feedback"]
+    assert codes(u, y) == codes(-u, y) == ["feedback"]
     assert codes(u + 0.002 * bool(integral) * WHITE[1], y) == ["feedback"]
+
+
+@pytest.mark.parametrize(("noise", "step"), [(0.04, 1e-9), (0.0, 0.2)], ids=["noise", "rounding"])
+def test_feedback_shows_through_a_poor_logger(noise, step):
+    u, y = loop(np.full(1200, 2.0))
+    u, y = (one + noise * one.std() * white for one, white in zip((u, y), WHITE[1:], strict=False))
+    assert codes(np.round(u / (step * u.std())), y) == ["feedback"]
 
 
 @pytest.mark.parametrize(
@@ -151,21 +158,41 @@ def test_feedback_with_a_fixed_set_point(integral, late):
         loop(3 * STEPS),
         (WHITE[0], 2 * WHITE[0] + 0.02 * WHITE[1]),
         (WHITE[0], lfilter([0.3, 0.3], [1, -0.5], WHITE[0])),
+        (WHITE[0], lsim(([1, 0, 0], [1, 4, 9]), WHITE[0], T)[1]),
+        (STEPS, lsim(([-1, 0], [1, 2]), STEPS, T, interp=False)[1]),
         (1.0 * (T > 5), lag(1.0 * (T > 5))),
         (np.sin(T**2 / 20), lag(np.sin(T**2 / 20))),
         (1.0 * (T[50] == T), lag(1.0 * (T[50] == T))),
     ],
-    ids=["set-point steps", "static", "feed-through", "one step", "sweep", "impulse"],
+    ids=["set-point steps", "static", "feed-through", "accelerometer", "washout", "one step", "sweep", "impulse"],
 )
 def test_informative_experiments_raise_no_alarm(u, x):
     assert codes(u, x) == []
 
 
-@pytest.mark.parametrize(("u", "words"), [(np.sin(3 * T), "one frequency"), (2 + np.sin(T) + np.cos(7 * T), "2 freq")])
+@pytest.mark.parametrize(
+    ("u", "words"), [(np.sin(3 * T), "one frequency"), (2 + np.sin(T) + np.cos(7 * T), "2 freq"), (T, "a trend")]
+)
 def test_too_few_frequencies(u, words):
     (finding,) = identifiability(Trajectories(T, u + 0.01 * WHITE[1], lag(u) + 0.01 * WHITE[0]), 1)
     assert finding.code == "excitation"
     assert words in finding.reason
+
+
+@pytest.mark.parametrize(
+    ("u", "rate", "expected"),
+    [(np.sin(T**2 / 200), 50.0, ["excitation"]), (np.sin(T**2 / 200), 2.0, []), (STEPS, 500.0, [])],
+    ids=["slow input", "slow system", "fast input"],
+)
+def test_an_input_too_slow_to_show_the_dynamics(u, rate, expected):
+    data = Trajectories(T, u, lsim(([rate], [1, rate]), u, T)[1] + 0.007 * WHITE[0])
+    assert [finding.code for finding in quasi_static(data, error=1.0)] == expected
+
+
+def test_the_summary_says_when_nothing_was_held_out(model):
+    data = Trajectories(T, STEPS, lag(STEPS))
+    assert "its own training data" in judge(model, {"train": data, "val": data}).summary
+    assert "training data" not in judge(model, splits(STEPS, lag(STEPS))).summary
 
 
 def test_constant_and_collinear_inputs_are_named():
