@@ -42,6 +42,7 @@ _BUILT_IN = {
     },
     "family": {
         "blocks": "flare.identify.families.blocks:BlockOriented",
+        "equation": "flare.identify.families.equation:OwnEquation",
         "linear": "flare.identify.families.linear:LinearModal",
         "measured": "flare.identify.families.measured:MeasuredStates",
         "process": "flare.identify.families.process:ProcessModel",

@@ -8,6 +8,7 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
 from flare.dynamics.reference import check_solver
 from flare.errors import FlareError
+from flare.identify.families.equation.sketch import bind
 from flare.identify.priors import Priors
 from flare.model.model import Model
 from flare.model.scaling import Scaling
@@ -128,6 +129,8 @@ class FlareModule(Sequence):
     def build(self, dimension: int | None = None, order: int | None = None) -> Model:
         """An untrained model as configured, whose equation is zero. The dimension defaults to a provisional one."""
         signals, scaling = Signals.of(self.splits["train"]), self.scaling(self.compress)
+        if self.equation is not None:
+            bind(self.equation, signals)  # for its mistakes, before any time is spent
         least_dimension, least_order, inputs = self.priors.needs(optional=True)
         if inputs > len(signals.input_names):
             raise FlareError(f"A term names u{inputs}, but the data has {len(signals.input_names)} inputs.")

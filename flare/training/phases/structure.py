@@ -73,7 +73,7 @@ class Structure(Phase):
             "summary": result.winner.summary,
             "trade_off": [{"terms": trial.terms, "error": _percent(trial, result.short)} for trial in curve],
             "skipped": unusable + result.skipped + _failures(result.trials),
-            "findings": [dict(finding) for finding in result.fit.findings],
+            "findings": [dict(finding) for finding in (result.refitted or result.fit).findings],
             "converged": True,
             "penalised": problem.val is problem.train,
         }

@@ -9,6 +9,10 @@ from flare.dynamics.program import translate
 
 # Names or calls, each with its exponent, in sorted order.
 Monomial = tuple[tuple[str, float], ...]
+# Added to the argument of a logarithm, it keeps the slopes of `exp(n*log(x))` finite at zero.
+NOTHING = 1e-250
+# A product of sums with more terms than this stays a product.
+_MOST_TERMS = 64
 
 
 class Sum:
@@ -34,6 +38,8 @@ class Sum:
         return Sum([*self.terms.items(), *other.terms.items()])
 
     def __mul__(self, other: "Sum") -> "Sum":
+        if min(sizes := (len(self.terms), len(other.terms))) > 1 and math.prod(sizes) > _MOST_TERMS:
+            return Sum([(_product(((f"({self})", 1.0),), ((f"({other})", 1.0),)), 1.0)])
         products = [(_product(a, b), x * y) for a, x in self.terms.items() for b, y in other.terms.items()]
         scaled = self if other.number is not None else other if self.number is not None else None
         return Sum(products, scaled and scaled.logarithm_of)
@@ -76,7 +82,7 @@ def expanded(text: str, names: Mapping[str, str], known: Mapping[str, float], fi
         if name not in fitted and None not in numbers:
             return _number(getattr(np, {"min": "minimum", "max": "maximum"}.get(name, name))(*numbers))
         if name == "exp" and first.logarithm_of and first.terms and abs(power := sum(first.terms.values())) <= 16:
-            return first.logarithm_of**power
+            return Sum(term for term in first.logarithm_of.terms.items() if term != ((), NOTHING)) ** power
         return Sum([(((f"{name}({', '.join(map(str, arguments))})", 1.0),), 1.0)], first if name == "log" else None)
 
     variables = {name: Sum([(((new, 1.0),), 1.0)]) for name, new in names.items()}

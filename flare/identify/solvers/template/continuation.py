@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flare.identify import config
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments
 from flare.identify.solvers.marquardt import out_of_time
@@ -21,6 +22,17 @@ _LOST_FACTOR, _LOST_LEVEL = 5.0, 0.3
 _STEP_ERROR, _MOST_SUBSTEPS = 0.2, 32
 # Of many starts, this share goes on after each horizon.
 _SURVIVORS = 1 / 3
+# A start is near the best if its error is within this factor.
+_NEAR = 1.5
+# A long segment has this many paces of the response, and at least so many samples. Eight run as fast as one.
+_PACES, _SHORTEST = 64, 750
+
+
+def long_segments(problem: IdentificationProblem, samples: int) -> Segments:
+    """About so many training samples, in segments over which slow states and small errors of the constants show."""
+    length = int(np.clip(_PACES * problem.pace, _SHORTEST, config.LONGEST_STRETCH))
+    length = Segments.cut(problem.train, min(length, samples) if problem.samples > samples else samples, 1).length
+    return Segments.cut(problem.train, length, math.ceil(samples / length))
 
 
 def first_states(
@@ -87,20 +99,26 @@ def best_of(
         if not solved[0].error < max(_LOST_FACTOR * held[0].error, _LOST_LEVEL):
             break
         survivors = [one for one in solved[: max(keep, math.ceil(_SURVIVORS * len(solved)))] if one.error < math.inf]
-        field = held = sorted((_resolved(problem, one, effort) for one in survivors), key=lambda one: one.error)
+        # The others are too poor, as yet, for the integrator's error to matter.
+        near = [one for one in survivors if one.error <= min(_NEAR * survivors[0].error, _LOST_LEVEL)]
+        resolved = [_resolved(problem, one, effort) for one in near]
+        field = held = sorted(resolved + survivors[len(near) :], key=lambda one: one.error)
     return held
 
 
 def _resolved(problem: IdentificationProblem, solution: Solution, effort: Effort) -> Solution:
     """The solution with enough sub-steps, so that its constants do not make up for the integrator's error."""
+    before = math.inf
     while (substeps := solution.template.substeps) < _MOST_SUBSTEPS and not out_of_time():
         shooting = Shooting(problem, solution, effort)
         if not (coarse := shooting.start):
             break
         fine = shooting.point(coarse.unknowns, coarse.starts, 2 * substeps)
         gap = np.sqrt(np.mean((fine.residuals - coarse.residuals) ** 2))
-        if not gap > max(_STEP_ERROR * solution.error, problem.rtol):
+        # A gap that does not halve with the step comes from a jump in the equation, or from chaos.
+        if not before / 2 > gap > max(_STEP_ERROR * solution.error, problem.rtol):
             break
+        before = gap
         finer = polish(problem, replace(solution, template=replace(solution.template, substeps=2 * substeps)), effort)
         if finer.error == math.inf:
             break

@@ -26,14 +26,22 @@ _LONGEST_STEP = 2.0
 _LAG_STEP = 1e-4
 # Keeps the elimination of a state that the outputs do not show well posed, relative to that state's mean curvature.
 _RIDGE = 1e-12
+# The descent is taken up again, so many times in all, if joining pieces lowers the loss to this share.
+_RESCUES, _RESCUED = 3, 0.9
 
 
 class Effort(NamedTuple):
-    """The most iterations for one horizon, the gain in loss at which they end, and the most samples compared."""
+    """The most iterations for one horizon, the gain in loss at which they end, and the most samples compared.
+
+    With `states_only`, the template stays as it is. `caution` shortens the steps while the error is large:
+    about 0.1 suits a wild guess.
+    """
 
     iterations: int = 20
     tolerance: float = 1e-3
     samples: int = 20_000
+    states_only: bool = False
+    caution: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -121,12 +129,17 @@ class Shooting:
             self._penalty = self._roughness(self.linearise(self.start).scale[0])
             self.start = self.point(self.start.unknowns, self.start.starts)
 
-    def solve(self, damping: float = 1e-3) -> Solution:
+    def solve(self) -> Solution:
         """The solution at the nearest minimum."""
         if not self.start:
             return replace(self.solution, error=math.inf)
-        iterations, tolerance, _ = self.effort
-        point = minimise(self.start, self.linearise, self.move, iterations, self.problem.rtol**2, tolerance, damping)
+        iterations, tolerance, *_ = self.effort
+        point, floor = self.start, self.problem.rtol**2
+        for _ in range(_RESCUES if iterations else 0):
+            descended = minimise(point, self.linearise, self.move, iterations, floor, tolerance, 1e-3)
+            point = self._continued(descended)
+            if not point.loss + floor < _RESCUED * (descended.loss + floor):
+                break
         states = self.solution.states.copy()
         states[self._segment, self._sample] = point.run.path
         template, error = self.solution.template.with_unknowns(point.unknowns), math.sqrt(np.mean(point.residuals**2))
@@ -147,7 +160,7 @@ class Shooting:
         """The derivatives (pieces, samples, channels, unknowns + n) of the weighted outputs."""
         (pieces, n), chain = point.starts.shape, self.compiled.slopes(point.unknowns)
         by_variables, by_unknowns = point.outputs.slopes()
-        tangents = np.einsum("scn,snp->scp", by_variables[..., :n], rows(point.run.tangents(self.stride)))
+        tangents = by_variables[..., :n] @ rows(point.run.tangents(self.stride))
         jacobian = (rows(tangents) @ block_diag(chain, np.eye(n))).reshape(len(tangents), tangents.shape[1], -1)
         jacobian[..., : chain.shape[1]] += by_unknowns
         return jacobian.reshape(pieces, -1, *jacobian.shape[1:]) * self._weight[self._segment[:, 0], ..., None]
@@ -162,11 +175,17 @@ class Shooting:
         gradient[0, :p] -= self._penalty @ point.unknowns
         pull = gradient[:, :p].sum(0)
         held = ((point.unknowns <= self._low) & (pull < 0)) | ((point.unknowns >= self._high) & (pull > 0))
+        held |= self.effort.states_only
         unit = np.concatenate([self.units(point.unknowns), np.ones(n)])
         hessian, gradient = hessian * unit * unit[:, None], gradient * unit
         diagonal = np.einsum("kii->i", hessian) / np.where(np.arange(p + n) < p, 1, pieces)
         # As Moré does, so that a constant which stops mattering does not fly off; but with a fading memory.
         self._scale = np.maximum(diagonal, self._scale / 4)
+        # A state that the outputs hardly show, or a scale, moves by its own size only to explain much of the loss.
+        sizes = np.mean(point.run.path[:, :: self.stride] ** 2, axis=(0, 1)) * pieces
+        own = np.arange(p, p + n)
+        hessian[:, own, own] += self.effort.caution * point.loss / np.where(sizes > 0, sizes, np.inf)
+        hessian[0, range(p), range(p)] += self.effort.caution * point.loss * self._logarithmic
         normal = ArrowNormal(hessian, gradient, np.array([self._scale, np.concatenate([~held, np.ones(n)])]))
         normal.shared = p
         return normal
@@ -180,6 +199,16 @@ class Shooting:
         factors = np.exp(np.clip(shared, -_LONGEST_STEP, _LONGEST_STEP))
         unknowns = np.where(self._logarithmic, point.unknowns * factors, point.unknowns + shared)
         return self.point(np.clip(unknowns, self._low, self._high), point.starts + own.reshape(point.starts.shape))
+
+    def _continued(self, point: Point) -> Point:
+        """With each piece begun where the one before ends, if that is better: its own state may sit in a dead zone."""
+        follows = self._sample[:, 0] > 0
+        if not follows.any():
+            return point
+        starts = np.where(follows[:, None], np.roll(point.run.path[:, -1], 1, axis=0), point.starts)
+        own, other = (np.sum(one.residuals**2, axis=(1, 2)) for one in (point, self.point(point.unknowns, starts)))
+        better = other < own
+        return self.point(point.unknowns, np.where(better[:, None], starts, point.starts)) if better.any() else point
 
     def _first_point(self) -> Point | None:
         unknowns = self.solution.template.unknowns
