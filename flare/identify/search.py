@@ -92,6 +92,7 @@ class _Search:
         reasons = {name: family.skipped(problem) for name, family in families.items()}
         self.families = {name: family for name, family in families.items() if not reasons[name]}
         self.skipped = [f"The family {name} was skipped because {why}." for name, why in reasons.items() if why]
+        self.skipped *= not problem.equation  # Whoever gives an equation expects no other.
         self.trials: list[Trial] = []
         self.rounds, self.waiting = 0, 0
         self._jobs: dict[str, Job] = {}
