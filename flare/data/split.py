@@ -7,7 +7,7 @@ from flare.errors import FlareError
 
 SHARE = 0.25
 SHORTEST = 8
-# A part of the data whose responses move by less than this share of the other's can neither train nor validate.
+# A part whose responses or inputs move by less than this share of the other's can neither train nor validate.
 _LEAST_MOTION = 0.15
 
 
@@ -41,15 +41,20 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
 
 def _both_inform(train: list[Record], val: list[Record]) -> bool:
     """Whether the responses move in both parts, and the inputs, if they move at all, do so in both."""
-    motions, driven = [], []
-    for records in (train, val):
-        samples = [x[:: max(1, x.size // 1_000_000)].reshape(-1, x[0].size).astype(float) for _, _, x, _ in records]
-        motions.append(np.mean([x.var(0) for x in samples], axis=0))
-        driven.append(any(np.ptp(u, axis=0).any() for _, u, _, _ in records))
     # Pixels count by their size, and sensors alike, since their units may differ.
-    weights = 1.0 if train[0].x.ndim > 2 else 1 / (sum(motions) + 1e-300)
-    low, high = sorted(np.sum(weights * motion) for motion in motions)
-    return bool(low >= _LEAST_MOTION**2 * high and driven[0] == driven[1])
+    responses = _alike([[one.x for one in records] for records in (train, val)], by_size=train[0].x.ndim > 2)
+    return responses and _alike([[one.u for one in records] for records in (train, val)], by_size=False)
+
+
+def _alike(parts: list[list[np.ndarray]], by_size: bool) -> bool:
+    """Whether neither part's signals are nearly still beside the other's."""
+    variances = [
+        np.mean([np.ravel(one[:: max(1, one.size // 1_000_000)].astype(float).var(0)) for one in part], axis=0)
+        for part in parts
+    ]
+    weights = 1.0 if by_size else 1 / (sum(variances) + 1e-300)
+    low, high = sorted(np.sum(weights * variance) for variance in variances)
+    return bool(low >= _LEAST_MOTION**2 * high)
 
 
 def part(record: Record, samples: slice | np.ndarray) -> Record:

@@ -23,6 +23,7 @@ from flare.identify.segments import Segments
 from flare.identify.solvers.marquardt import DEADLINE
 from flare.identify.trials import Fit, Spec, Status, Step, Trial
 from flare.identify.validation import validate
+from flare.model.estimation import Refinement
 from flare.model.model import Model
 from flare.networks.kernel import KernelDecoder
 
@@ -58,6 +59,8 @@ def perform(problem: IdentificationProblem, families: Mapping[str, ModelFamily],
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(job.spec.seed)
             for index, fit in enumerate(_fits(problem, families[job.family], job)):
+                if job.spec.refined:
+                    fit.model.refinement = Refinement(problem.history)
                 trial = replace(_trial(problem, job, fit), key=job.key + f"#{index}" * bool(index))
                 fit = fit if job.step in ("screen", "simplify") else replace(fit, state=None)
                 outcomes.append((replace(trial, seconds=time.monotonic() - began), pack(problem, fit)))
@@ -106,7 +109,7 @@ def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:
         vocabulary=tuple(term for term, row in zip(equation.terms, equation.mask, strict=True) if row.any()),
         named=any(equation.names),
         linear=_is_linear(model),
-        handicaps=sum(handicaps),
+        handicaps=sum(handicaps) + job.spec.refined,
         closed_loop=bool(fit.closed_loop),
         summary=fit.summary,
         notes=json.loads(json.dumps(dict(fit.notes), default=lambda value: value.tolist())),

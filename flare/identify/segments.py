@@ -10,6 +10,8 @@ from flare.data.trajectories import Trajectories
 from flare.model.scaling import Scaling
 
 Series = list[tuple[np.ndarray, np.ndarray]]
+# A signal is still while it moves by less than this share of its size. A rest has at least so many samples.
+_STILL, _LEAST_REST = 0.05, 5
 
 
 def scaled(data: Trajectories, scaling: Scaling, samples: int) -> Series:
@@ -94,6 +96,18 @@ class Segments:
     @property
     def length(self) -> int:
         return self.y.shape[1]
+
+
+def from_rest(y: np.ndarray, u: np.ndarray, pace: float) -> tuple[np.ndarray, np.ndarray]:
+    """A recording that begins at rest, with that rest made longer by a third of the whole. Any other as it is.
+
+    Where a single blow or step follows a short rest, a free first state could otherwise stand in for the input.
+    """
+    quiet = int((np.abs(u - u[0]) > _STILL * np.ptp(u, axis=0)).any(1).argmax())
+    if quiet < max(_LEAST_REST, pace / 2) or y[:quiet].var(0).sum() > _STILL**2 * y.var(0).sum():
+        return y, u
+    before = np.random.default_rng(0).integers(quiet, size=len(y) // 3)
+    return np.concatenate([y[before], y]), np.concatenate([u[before], u])
 
 
 def rows(array: np.ndarray) -> np.ndarray:

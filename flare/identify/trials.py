@@ -27,6 +27,7 @@ class Spec:
         interpolation: The input between its samples.
         feedthrough: Whether the output depends on the present input.
         window: The samples that the encoder sees. None leaves it to the family.
+        refined: Whether the search lets forecasts refine their first state through the equation.
         abort_above: A relative training error beyond which the fit may as well give up.
     """
 
@@ -37,11 +38,13 @@ class Spec:
     interpolation: Interpolation = "cubic"
     feedthrough: bool = False
     window: int | None = None
+    refined: bool = False
     abort_above: float = field(default=math.inf, compare=False)
 
     @property
     def digest(self) -> str:
-        identity = [self.label, dict(self.settings), self.parent, self.interpolation, self.feedthrough, self.window]
+        choices = [self.interpolation, self.feedthrough, self.window, *[True] * self.refined]
+        identity = [self.label, dict(self.settings), self.parent, *choices]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
 
     @property

@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import flare
+from flare.data.split import split
 from flare.identify.families.linear import LinearModal
 from flare.identify.families.sparse import SparseLatent
 from flare.identify.problem import IdentificationProblem
@@ -39,8 +40,8 @@ def problem_of():
     """The problem in which the first quarter of the recordings validates."""
 
     def make(data, history=5, enough=2e-3, **settings):
-        records = list(data)
-        train, val = data.with_records(records[len(data) // 4 :]), data.with_records(records[: len(data) // 4])
+        records, first = list(data), len(data) // 4
+        train, val = (data.with_records(records[first:]), data.with_records(records[:first])) if first else split(data)
         return IdentificationProblem.of(train, val, longest_history=history, enough=enough, **settings)
 
     return make

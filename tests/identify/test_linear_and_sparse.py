@@ -179,3 +179,28 @@ def test_a_tighter_goal_is_reached_with_the_weak_modes(identify):
     assert found.winner.error < 5e-6
     poles = np.linalg.eigvals(found.fit.model.equation.coefficients[1:4].detach().numpy())
     assert np.sort(poles.real) == pytest.approx([-0.5, -0.2, -0.05], rel=0.03)  # the goal over the weak mode
+
+
+def test_a_smooth_input_that_is_held_buys_no_further_coordinate(identify):
+    t, rng = np.arange(3000) * 0.01, np.random.default_rng(0)
+    u = np.sin(t[:, None] * rng.uniform(2, 25, 8) + rng.uniform(0, 6, 8)).sum(1)
+    x = signal.lsim(([150.0], [1, 6, 150]), u, t, interp=False)[1] / 3
+    seen = np.tanh(x[:, None] * [0.3, 0.5, -0.4, 0.2] + [0, 0.3, 0.2, -0.4]) + 0.002 * rng.normal(size=(3000, 4))
+    equation = identify(flare.Trajectories(t, u, [seen]), estimate=1).fit.model.equation
+    assert (equation.dimension, equation.order, equation.active_terms, equation.interpolation) == (1, 2, 3, "hold")
+    assert equation.coefficients[1:3, 0].tolist() == pytest.approx([-150, -6], rel=0.01)
+
+
+def test_one_blow_on_an_oversampled_structure_gives_its_decaying_modes(problem_of):
+    t, rng = np.arange(2400) / 8000, np.random.default_rng(0)
+    force = np.exp(-(((np.arange(2400) - 70) / 2.0) ** 2)) + 1e-3 * rng.normal(size=2400)
+    poles = np.array([-6 + 2j * np.pi * 20, -12 + 2j * np.pi * 47])
+    modes = np.array([signal.lsim(([abs(p)], np.poly([p, p.conj()]).real), force, t)[1] for p in poles]).T
+    seen = modes @ rng.normal(size=(2, 3))
+    data = flare.Trajectories(t, force, [seen + 0.02 * seen.std() * rng.normal(size=seen.shape)])
+    problem = problem_of(data, history=50)
+    assert problem.val is problem.train
+    fit = LinearModal().fit(problem, Spec("", {"states": 4}), None, np.inf)
+    found = fit.model.linearize().poles
+    assert sorted(found[found.imag > 0], key=abs) == pytest.approx(poles, rel=0.003)
+    assert validation_error(problem, fit.model) < 0.04

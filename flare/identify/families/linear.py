@@ -17,7 +17,7 @@ from flare.identify.families.base import ModelFamily, Stages
 from flare.identify.families.variants import variants
 from flare.identify.problem import IdentificationProblem
 from flare.identify.readout import Budget, fit_of
-from flare.identify.segments import Segments
+from flare.identify.segments import Segments, from_rest
 from flare.identify.selection import Ranking
 from flare.identify.simulation import settle_substeps
 from flare.identify.solvers.modal import Modal, Modes
@@ -34,6 +34,8 @@ _MEMORIES = (16, 64, 256)
 _GAIN, _PATIENCE = 0.97, 3
 # A linear model that is this many times less accurate than the best will not catch up by more states or an envelope.
 _FAR_BEHIND, _BEHIND = 3.0, 2.0
+# Decimation leaves this many samples in a pace and in a segment, and is worth a second start from this stride on.
+_SAMPLES_IN_A_PACE, _LEAST_DECIMATED, _LEAST_STRIDE = 3, 100, 4
 
 
 class ModalState(NamedTuple):
@@ -60,14 +62,14 @@ class LinearModal(ModelFamily):
         if warm_start and spec.settings.get("vary") == "window":
             return modal_fit(problem, warm_start.state, window, past_inputs)
         if warm_start:
-            modes = warm_start.state.modes
-        elif (subspace := _subspace(problem)).rank >= spec.settings["states"]:
-            modes = subspace.modes(spec.settings["states"])
+            starts = [warm_start.state.modes]
         else:
-            return None
+            order = spec.settings["states"]
+            starts = [subspace.modes(order) for subspace in _subspaces(problem) if subspace.rank >= order]
         segments, memory = long_segments(problem, config.MODAL_SAMPLES), spec.settings.get("memory", 0)
-        state = solve(problem, segments, modes, spec.interpolation, spec.feedthrough, memory)
-        return modal_fit(problem, state, window, past_inputs)
+        solved = [solve(problem, segments, modes, spec.interpolation, spec.feedthrough, memory) for modes in starts]
+        best = min(solved, key=lambda state: state.estimate.error, default=None)
+        return best and modal_fit(problem, best, window, past_inputs)
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         """Modal truncation: drop the modes that add least to the response, and fit the others again."""
@@ -94,13 +96,15 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     least, idle, ways = math.inf, 0, problem.interpolations
     for rung, orders in enumerate([(problem.dimension,)] if problem.dimension else _LADDER):
         # Where many channels show the coordinates, hidden states are the less likely explanation.
-        cost = config.LONG if problem.channels > config.SMALL_ORDER else config.USUAL if rung else config.QUICK
+        cost = config.LONG if problem.channels > config.SMALL_ORDER else config.USUAL
         direct = problem.direct_inputs and problem.inputs > 0
         specs = [
             Spec(f"{order} state" + "s" * (order > 1), {"states": order}, cost, interpolation=way, feedthrough=direct)
             for order in orders
             for way in ways
         ]
+        if not rung and cost == config.USUAL:
+            specs = [replace(one, cost=config.QUICK) if one.interpolation == ways[0] else one for one in specs]
         settled = ranking.settled
         if settled and (settled.family != "linear" or settled.states < orders[0]):
             break
@@ -117,7 +121,9 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
                 break
     if not (best := next(iter(Ranking(problem, own).ranked), None)):
         return
-    if problem.inputs and not (ranking.settled or problem.dimension) and best.error <= _BEHIND * ranking.least_error:
+    # A single transient shows the input at one size only.
+    varies = problem.inputs and problem.val is not problem.train
+    if varies and not (ranking.settled or problem.dimension) and best.error <= _BEHIND * ranking.least_error:
         tried = yield [_scheduled(best, memory) for memory in (0, *_MEMORIES)]
         first, best = best, Ranking(problem, [best, *tried]).ranked[0]
         # With that error gone, another number of modes may pay.
@@ -140,13 +146,19 @@ def _scheduled(base: Trial, memory: int) -> Spec:
 
 
 def long_segments(problem: IdentificationProblem, samples: int) -> Segments:
-    length = Segments.cut(problem.train, config.MODAL_LENGTH, 1).length
-    return Segments.cut(problem.train, length, int(np.clip(samples // length, 1, 32)))
+    series = (
+        [from_rest(y, u, problem.pace) for y, u in problem.train] if problem.val is problem.train else problem.train
+    )
+    length = Segments.cut(series, config.MODAL_LENGTH, 1).length
+    return Segments.cut(series, length, int(np.clip(samples // length, 1, 32)))
 
 
 @lru_cache(maxsize=1)
-def _subspace(problem: IdentificationProblem) -> Subspace:
-    return Subspace(long_segments(problem, config.SUBSPACE_SAMPLES).leading(min(problem.modes, 32)), problem.rtol)
+def _subspaces(problem: IdentificationProblem) -> list[Subspace]:
+    """One at the full rate and, if the response is much slower than that, one at a rate that suits it."""
+    segments = long_segments(problem, config.SUBSPACE_SAMPLES).leading(min(problem.modes, 32))
+    stride = int(min(problem.pace / _SAMPLES_IN_A_PACE, segments.length / _LEAST_DECIMATED))
+    return [Subspace(segments, problem.rtol, one) for one in sorted({1, stride if stride >= _LEAST_STRIDE else 1})]
 
 
 def solve(

@@ -10,13 +10,18 @@ from flare.identify.solvers.modal import Modes, standardised
 
 _LONGEST_PAST = 48
 _MOST_REGRESSORS = 1000
+_PHASES = 8
 
 
 class Subspace:
-    """States ordered by how much of the future response they predict from the past, down to the share `exact`."""
+    """States ordered by how much of the future response they predict from the past, down to the share `exact`.
 
-    def __init__(self, segments: Segments, exact: float) -> None:
-        self._penalty = max(exact**2, 1e-14)
+    With a `stride`, the data is decimated first, so that the past is long enough to show slow modes.
+    """
+
+    def __init__(self, segments: Segments, exact: float, stride: int = 1) -> None:
+        self._penalty, self._stride = max(exact**2, 1e-14), stride
+        segments = _decimated(segments, stride) if stride > 1 else segments
         (count, length, modes), inputs = segments.y.shape, segments.u.shape[2]
         affordable = min(_MOST_REGRESSORS // (modes + inputs), count * length // (4 * (modes + 2 * inputs)))
         past = max(1, min(_LONGEST_PAST, affordable, length // 6))
@@ -55,7 +60,17 @@ class Subspace:
         poles = -np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5) + 1j * np.minimum(
             np.abs(np.angle(roots)), 3.1
         )
-        return Modes(poles[None], (gains * poles / np.expm1(poles))[None], poles.imag > 0)
+        return Modes(poles[None] / self._stride, (gains * poles / np.expm1(poles))[None] / self._stride, poles.imag > 0)
+
+
+def _decimated(segments: Segments, stride: int) -> Segments:
+    """Means over `stride` samples. A few phases of each segment become segments of their own."""
+    phases, length = range(0, stride, -(-stride // _PHASES)), segments.length // stride - 1
+    y, u = (
+        np.concatenate([part[:, at : at + length * stride].reshape(len(part), length, stride, n) for at in phases])
+        for part, n in ((part, part.shape[2]) for part in (segments.y, segments.u))
+    )
+    return Segments(y.mean(2), u.mean(2), np.tile(segments.weight, len(phases)), np.arange(len(y)))
 
 
 def _ridge(features: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:

@@ -108,13 +108,8 @@ class Screening:
 
     def _other_input(self, dimension: int) -> Stages:
         """A new leader under the other interpolation, lest further terms or coordinates make up for a wrong one."""
-        leader = next(iter(self._ranked(dimension).ranked), None)
-        if (
-            leader
-            and leader.error < config.POOR
-            and "vary" not in leader.spec.settings
-            and not self._settled(dimension)
-        ):
+        leader = None if self._settled(dimension) else next(iter(self._ranked(dimension).ranked), None)
+        if leader and leader.error < config.POOR and "vary" not in leader.spec.settings:
             others = [one for one in self.problem.interpolations if one != leader.spec.interpolation]
             yield from self._fit([varied(leader, f"{one} input", interpolation=one) for one in others])
 
