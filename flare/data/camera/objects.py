@@ -1,5 +1,6 @@
 """Finding the objects that move before a still background, and making a `Tracker` for them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from flare.data.camera.backgrounds import backgrounds, uncovered
 from flare.data.camera.paths import path_of
 from flare.data.camera.pictures import distance, picked, threshold_of
-from flare.data.camera.tracker import Tracker
+from flare.data.camera.tracker import Tracker, differences
 
 _MOST_OBJECTS, _EXAMINED_FRAMES = 6, 80
 # A patch is an object if it has this share of the largest one's area, and so many are apart in this share of frames.
@@ -22,6 +23,10 @@ _SMALL, _EXPLAINED = 0.3, 0.5
 _STEADY_AREA = 0.45
 # Some object must travel this many times its thickness. Below that, pixels are nearly linear in the motion.
 _TRAVEL = 0.8
+# The shadows that are tried: none, and the usual ones on a wall. Allowing for them would hide a faint grey object.
+_SHADES = (0.0, 0.3)
+# A shadow pulls at the centroid without changing the area much, so allowing for it has this head start.
+_FOR_SHADE = 0.05
 # The window is this much wider than the object, for motion blur. The colours' tolerance is at least `_TINT`.
 _WINDOW, _TINT = 1.4, 0.25
 # The values that the scenery may take (8 MB), and the most knots for one coordinate.
@@ -42,7 +47,7 @@ def find_objects(frames: np.ndarray, pixel: float = 1.0) -> tuple[Tracker, list[
     None unless a few objects of steady size account for what changes. `pixel` is the unit of the coordinates.
     """
     some = frames[picked(len(frames), _EXAMINED_FRAMES)]
-    found = [one for background in backgrounds(frames) if (one := _candidate(some, background))]
+    found = [one for guess in backgrounds(frames) for shade in _SHADES if (one := _candidate(some, guess, shade))]
     if not found:
         return None
     tracker = min(found, key=lambda one: one[0])[1]
@@ -51,17 +56,17 @@ def find_objects(frames: np.ndarray, pixel: float = 1.0) -> tuple[Tracker, list[
     frames, places = frames[seen], places[seen]
     tracker = tracker._replace(background=uncovered(frames, places, tracker.radii, tracker.background))
     places, areas = tracker.measure(frames)
-    *columns, names = zip(*(path_of(track, pixel) for track in np.moveaxis(places, 1, 0)), strict=True)
+    *columns, names = zip(*map(partial(path_of, pixel=pixel), np.moveaxis(places, 1, 0), tracker.radii), strict=True)
     fields = dict(zip(("origins", "tangents", "curvatures", "units", "free"), map(np.array, columns), strict=True))
     tracker = tracker._replace(areas=np.median(areas, 0), **fields)
     numbered = [f"{name}_{index}" if len(names) > 1 else name for index, own in enumerate(names, 1) for name in own]
     return _with_pictures(tracker, frames, places), numbered
 
 
-def _candidate(frames: np.ndarray, background: np.ndarray) -> tuple[float, Tracker] | None:
+def _candidate(frames: np.ndarray, background: np.ndarray, shade: float) -> tuple[float, Tracker] | None:
     """A tracker that can locate but not yet draw, after how much the objects' areas vary under it."""
-    distances = distance(frames, background)
-    threshold = threshold_of(distances)
+    distances, threshold = differences(frames, background, shade), threshold_of(distance(frames, background))
+    threshold *= 1 - shade
     masks = distances > threshold
     if not 0 < np.median(masks.mean((1, 2))) < _SMALL or not (objects := _identified(_patches(frames, masks))):
         return None
@@ -77,7 +82,7 @@ def _candidate(frames: np.ndarray, background: np.ndarray) -> tuple[float, Track
     # Colour tells objects apart. With only one, it need but keep out what is plainly different.
     spreads = np.maximum(2 * spreads, _TINT if len(objects) > 1 else 2 * _TINT)
     origins, unset = np.array([track.mean(0) for track in tracks]), np.empty(0)
-    known = (background, np.array(threshold), colours, spreads, regions, radii, unset, origins)
+    known = (background, np.array(threshold), np.array(shade), colours, spreads, regions, radii, unset, origins)
     tracker = Tracker(*known, *[unset] * (len(Tracker._fields) - len(known)))
     places, areas = tracker.measure(frames)
     usual = np.median(areas, 0)
@@ -88,7 +93,7 @@ def _candidate(frames: np.ndarray, background: np.ndarray) -> tuple[float, Track
     explained = np.sum(distances[masks & held] ** 2) / np.sum(distances[masks] ** 2)
     if unsteady > _STEADY_AREA or explained < _EXPLAINED:
         return None
-    return unsteady + 1 - explained, tracker._replace(areas=usual)
+    return unsteady + 1 - explained - _FOR_SHADE * (shade > 0), tracker._replace(areas=usual)
 
 
 def _patches(frames: np.ndarray, masks: np.ndarray) -> list[list[_Patch]]:

@@ -22,8 +22,12 @@ class Path(NamedTuple):
     names: tuple[str, ...]
 
 
-def path_of(places: np.ndarray, pixel: float) -> Path:
-    """The path through `places` (T, 2). Coordinates grow to the right or upwards, in units of `pixel` or in radians."""
+def path_of(places: np.ndarray, size: float, pixel: float) -> Path:
+    """The path through the `places` (T, 2) of an object of radius `size`.
+
+    Coordinates grow to the right or upwards, in units of `pixel` or in radians. An object that reaches near its pivot
+    gets no angle, as its centroid does not show where the pivot is.
+    """
     mean = places.mean(0)
     centred = places - mean
     squares = (centred**2).sum(1)
@@ -38,7 +42,7 @@ def path_of(places: np.ndarray, pixel: float) -> Path:
     tangent = np.array([inwards[1], -inwards[0]])
     level = abs(tangent[0]) >= abs(tangent[1])
     sign = np.sign(tangent[0] if level else -tangent[1])
-    wide = np.ptp(centred @ tangent) > 2 * radius * np.sin(_WIDE_SWING)
+    wide = np.ptp(centred @ tangent) > 2 * radius * np.sin(_WIDE_SWING) and radius > 2 * size
     name = "angle" if wide else "x" if level else "y"
     origin = mean + centre - radius * inwards
     return Path(origin, sign * tangent, sign / radius, 1 / radius if wide else pixel, False, (name,))

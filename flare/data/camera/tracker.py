@@ -12,12 +12,22 @@ _LEAST_SEEN = 0.25
 _AT_ONCE = 500_000
 
 
+def differences(frames: np.ndarray, background: np.ndarray, shade: float) -> np.ndarray:
+    """The RMS over the colours of what is left once the background is dimmed by up to `shade`, or lit by half that."""
+    power = np.einsum("...c,...c->...", background, background) + np.float32(1e-6)
+    along = np.einsum("...c,...c->...", frames, background)
+    gain = (along / power).clip(1 - shade, 1 + shade / 2)
+    squares = np.einsum("...c,...c->...", frames, frames) - gain * (2 * along - gain * power)
+    return np.sqrt(squares.clip(0, None) / frames.shape[-1])
+
+
 class Tracker(NamedTuple):
     """Objects before a still background. Places are (x, y) in a frame's pixels, and K is the number of objects.
 
     Attributes:
         background: (height, width, colours).
         threshold: The distance from the background at which a pixel counts half.
+        shade: The share by which a shadow may darken the background without counting.
         colours: (K, colours), the mean of each object, and `spreads` (K,), how far its pixels are from that.
         regions: (K, height, width), near one where an object may be.
         radii: (K,), of a circle that holds the object, and `areas` (K,), the pixels that it usually covers.
@@ -33,6 +43,7 @@ class Tracker(NamedTuple):
 
     background: np.ndarray
     threshold: np.ndarray
+    shade: np.ndarray
     colours: np.ndarray
     spreads: np.ndarray
     regions: np.ndarray
@@ -64,8 +75,7 @@ class Tracker(NamedTuple):
         frames = np.asarray(frames, np.float32).reshape(-1, *self.background.shape)
         ratios = (frames[:, ::3, ::3].mean(3) + 0.02) / (self.background[::3, ::3].mean(2) + 0.02)
         frames = frames / np.maximum(np.median(ratios, axis=(1, 2)), 0.1)[:, None, None, None]
-        change = frames - self.background
-        level = np.einsum("...c,...c->...", change, change) / np.float32(change.shape[3] * self.threshold**2)
+        level = (differences(frames, self.background, float(self.shade)) / np.float32(self.threshold)) ** 2
         return frames, ((level - 0.4) / 1.2).clip(0, 1)
 
     def coordinates(self, places: np.ndarray) -> np.ndarray:
