@@ -37,7 +37,7 @@ class ArxReference(ModelFamily):
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         ranking, own = Ranking(problem, finished), [trial for trial in finished if trial.family == self.name]
-        target = min((trial.notes["arx"] for trial in own if trial.notes), default=np.inf)
+        target = min((trial.notes["reference_error"] for trial in own if trial.notes), default=np.inf)
         exact = any(trial.training_error < _NEGLIGIBLE * target for trial in own)
         if ranking.settled or exact or len(own) >= 2 * len(_LADDER) or (own and ranking.least_error <= target):
             return []
@@ -63,7 +63,9 @@ class ArxReference(ModelFamily):
             return None
         fit.model.encoder = seen.model.encoder
         best = min(fit, seen, key=lambda one: validation_error(problem, one.model))
-        return replace(best, state=None, white=False, summary="linear, from the ARX reference", notes={"arx": error})
+        return replace(
+            best, state=None, white=False, summary="linear, from the ARX reference", notes={"reference_error": error}
+        )
 
 
 def _recordings(series: Series, dt: float) -> Trajectories:

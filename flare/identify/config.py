@@ -20,7 +20,7 @@ LATENT_PENALTY = 0.1
 BLOW_UP_PENALTY, BLOW_UP_SHARE_PENALTY = 0.3, 0.7
 # A difference in cost within the standard error of the validation may be chance. It is taken to lie in this range.
 CHANCE = (0.03, 0.15)
-# No saving of terms is worth more than this factor on the error of the best linear model.
+# A nonlinear model, however short, may err by at most this factor more than the best linear one.
 LINEAR_MARGIN = 1.01
 # The most that pruning is expected to lower a cost, and how many candidates within that reach are pruned.
 IN_REACH, FINALISTS = 0.3, 3

@@ -1,9 +1,9 @@
 """Model selection: one pure function of the trials.
 
 A candidate costs `log(error) + parsimony * log(size)`, where errors below `enough` count as equal, plus penalties for
-learned coordinates, for handicaps and for blowing up under stress. One that is less accurate than the best linear
-model is out, unless it is settled: it reaches `enough`, or leaves only noise. Of the candidates within one standard
-error of the least cost, the smallest wins.
+learned coordinates, for handicaps and for blowing up under stress. One that is less accurate than the linear
+reference is out, and so is a nonlinear one behind the best linear candidate, unless it is settled: it reaches `enough`,
+or leaves only noise. Of the candidates within one standard error of the least cost, the smallest wins.
 """
 
 import math
@@ -30,11 +30,11 @@ class Ranking:
         self.short = _free_runs_fail(fitted)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
         self.least_error = min(map(self.error, usable), default=math.inf)
-        # The reference itself gets no margin: a winner never loses to it.
-        bars = [
-            self.error(one) * (1 if one.family == "reference" else config.LINEAR_MARGIN) for one in usable if one.linear
-        ]
-        self._linear_bar = min(bars, default=math.inf)
+        # A nonlinear model must match the best linear one, and any must match the reference, if some candidate does.
+        linear = min((self.error(one) for one in usable if one.linear), default=math.inf)
+        references = [one.notes["reference_error"] for one in fitted if "reference_error" in one.notes]
+        reference = max(min(references), self.least_error) if references and not self.short else math.inf
+        self._bars = {True: reference, False: min(reference, config.LINEAR_MARGIN * linear)}
         self.ranked = sorted(usable, key=lambda trial: (self.cost(trial), trial.key))
         self._eligible = [trial for trial in self.ranked if not self.behind_linear(trial)]
 
@@ -48,7 +48,7 @@ class Ranking:
         return error <= self.enough or (trial.white and error <= config.ABORT_FACTOR * self.least_error)
 
     def behind_linear(self, trial: Trial) -> bool:
-        return self.error(trial) > self._linear_bar and not self.settles(trial)
+        return self.error(trial) > self._bars[trial.linear] and not self.settles(trial)
 
     def cost(self, trial: Trial) -> float:
         """Lower is better. It is infinite for a trial without a model."""

@@ -8,6 +8,7 @@ from flare.identify.families.linear import LinearModal
 from flare.identify.families.sparse import SparseLatent
 from flare.identify.problem import IdentificationProblem
 from flare.identify.search import search
+from flare.model.scaling import Scaling
 
 
 @pytest.fixture(scope="session")
@@ -39,10 +40,11 @@ def simulate():
 def problem_of():
     """The problem in which the first quarter of the recordings validates."""
 
-    def make(data, history=5, enough=2e-3, **settings):
+    def make(data, history=5, enough=2e-3, weighting="auto", **settings):
         records, first = list(data), len(data) // 4
         train, val = (data.with_records(records[first:]), data.with_records(records[:first])) if first else split(data)
-        return IdentificationProblem.of(train, val, longest_history=history, enough=enough, **settings)
+        scaling = Scaling.fit(train, True, weighting)
+        return IdentificationProblem.of(train, val, scaling, longest_history=history, enough=enough, **settings)
 
     return make
 

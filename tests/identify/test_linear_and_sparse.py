@@ -86,7 +86,7 @@ def test_a_weak_direction_is_not_mistaken_for_curvature(problem_of):
     rng = np.random.default_rng(0)
     s = signal.lfilter([0.1], [1, -0.95], rng.normal(size=(8, 300, 2)), axis=1)
     x = np.stack([s[..., 0], s[..., 0] ** 2, 0.03 * s[..., 1]], axis=-1)
-    best = charts(problem_of(flare.Trajectories(np.arange(300), None, x)).segments, 2, 128, 1e-4)[0]
+    best = charts(problem_of(flare.Trajectories(np.arange(300), None, x), weighting="field").segments, 2, 128, 1e-4)[0]
     assert best.error < 0.005
 
 
@@ -122,7 +122,7 @@ def test_a_library_that_the_kernel_cannot_run_is_fitted_too(identify, simulate):
 
     data = simulate(lambda s, u: [-2 * s[0] / (1 + abs(s[0])) + u[0]], 1, 1, 1, count=8, samples=40, duration=4.0)
     data = flare.Trajectories(data.t, data.u, np.concatenate([data.s, data.s**2], axis=-1) - [data.s.mean(), 0])
-    found = identify(data, library=Soft(), dimension=1, order=1)
+    found = identify(data, library=Soft(), dimension=1, order=1, weighting="field")
     assert found.winner.error < 0.02
     assert found.fit.model.equation.coefficients[0, 0].item() == pytest.approx(-2, rel=0.1)
 
@@ -175,7 +175,14 @@ def test_a_tighter_goal_is_reached_with_the_weak_modes(identify):
     )
     fine = np.linspace(0, t[-1], 199 * 40 + 1)
     x = [signal.lsim(system, CubicSpline(t, one)(fine), fine, X0=rng.normal(size=3))[1][::40] for one in u]
-    found = identify(flare.Trajectories(t, u, np.array(x)), enough=5e-6, estimate=2, order=1, library=Polynomial(1))
+    found = identify(
+        flare.Trajectories(t, u, np.array(x)),
+        enough=5e-6,
+        weighting="field",
+        estimate=2,
+        order=1,
+        library=Polynomial(1),
+    )
     assert found.winner.error < 5e-6
     poles = np.linalg.eigvals(found.fit.model.equation.coefficients[1:4].detach().numpy())
     assert np.sort(poles.real) == pytest.approx([-0.5, -0.2, -0.05], rel=0.03)  # the goal over the weak mode
