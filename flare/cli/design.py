@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flare.data.camera.scene import Scene
 from flare.data.read import read_for
 from flare.data.readers.records import records_of
 from flare.data.readers.roles import match
@@ -81,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _targets(signals: Signals, path: str, notes: list[str]) -> list[tuple[str, Record]]:
     """The recordings as they stand, since an empty cell has a meaning here. Absent columns are NaN."""
-    options, found = Options(shape=signals.shape), []
+    options, found = Options(shape=signals.shape, scene=Scene.of(signals.scene) if signals.scene else None), []
     for table in tables_in(find(path, notes), options, notes):
         if (table.frames is not None) != signals.is_video:
             raise FlareError(f"{table.origin} must hold {'frames' if signals.is_video else 'sensors'}, like the model.")

@@ -23,8 +23,9 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from flare.data.trajectories import Record
-    from flare.data.write import VIDEOS, check_writable, write
+    from flare.data.write import TABLES, VIDEOS, check_writable, write
     from flare.model.storage import load
+    from flare.model.tracked import TrackedModel
 
     if args.steps is not None and args.steps < 1:
         raise FlareError(f"--steps must be at least 1, not {args.steps}.")
@@ -33,9 +34,12 @@ def run(args: argparse.Namespace) -> None:
     if args.interval is not None and args.out.lower().endswith(VIDEOS):
         raise FlareError("A video cannot hold the bounds of --interval. End the name of --out in .npz.")
     model = load(args.run)
-    check_writable(args.out, model.signals.is_video)
+    as_tracks = isinstance(model, TrackedModel) and args.out.lower().endswith(tuple(TABLES))
+    check_writable(args.out, model.signals.is_video and not as_tracks)
     history = history_for(model, args)
     data = recordings(model, args, history=history, input_scale=args.input_scale)
+    if as_tracks and isinstance(model, TrackedModel):
+        model, data = model.tracks, model.located(data, history)
     forecasts = []
     bounds: dict[str, list[np.ndarray]] = {} if args.interval is None else {"lower": [], "upper": []}
     for t, u, x, _ in data:

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from flare.analysis.metrics import score
     from flare.model.storage import load
+    from flare.model.tracked import TrackedModel
     from flare.training.results import table
 
     model = load(args.run)
@@ -23,7 +24,13 @@ def run(args: argparse.Namespace) -> None:
     data = recordings(model, args)
     with warnings.catch_warnings(record=True, action="always", category=FlareWarning) as caught:
         scores = score(model, data, history)
+        tracks = score(model.tracks, model.located(data), history) if isinstance(model, TrackedModel) else None
     # Each recording has its own figures, so one warning stands for all that begin alike.
     for warning in {tuple(str(one.message).split()[:2]): one for one in caught}.values():
         warnings.warn(warning.message, stacklevel=1)
-    print(json.dumps(scores, indent=2) if args.json else table({"data": scores}, history))
+    if args.json:
+        print(json.dumps({**scores, **({"tracks": tracks} if tracks else {})}, indent=2))
+        return
+    if tracks:
+        print(table({"data": tracks}, history, " of the tracks"), end="\n\n")
+    print(table({"data": scores}, history, " of the pixels" * bool(tracks)))

@@ -5,11 +5,12 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
-from flare.data.camera.footage import places_in, tracked
+from flare.data.camera.footage import places_in
 from flare.data.camera.tracker import Tracker
 from flare.data.signals import Signals
+from flare.data.storage import padded
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.model import arguments
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # The places within a band of the coordinates at which a frame is drawn, for the band of its pixels.
 _ACROSS_BAND = (0.0, 0.25, 0.75, 1.0)
+# Frames before those that a forecast uses, which show the rhythm of any repeats.
+_FOR_REPEATS = 36
 
 
 class TrackedModel(Model):
@@ -57,9 +60,13 @@ class TrackedModel(Model):
             raise FlareError(f"coordinates has shape {x.shape}, but its last axis must hold {', '.join(names)}.")
         return self.tracker.draw(x.reshape(-1, len(names))).reshape(*x.shape[:-1], *self.signals.shape)
 
-    def located(self, data: Trajectories) -> Trajectories:
-        """Recordings with the objects' coordinates in place of their frames, as `tracks` takes them."""
-        return tracked(self.tracker, self.tracks.signals.response_names, data)
+    def located(self, data: Trajectories, history: int | None = None) -> Trajectories:
+        """Recordings with the objects' coordinates in place of their frames; NaN after any `history`."""
+        records = [record._replace(x=padded(self.locate(record.x[:history]), len(record.t))) for record in data]
+        return Trajectories.from_records(records, data.input_names, self.tracks.signals.response_names)
+
+    def scaled(self, x: np.ndarray) -> Tensor:
+        return self.tracks.scaled(self._past(x))
 
     def forecast(self, history: Any, u: Any = None, steps: int | None = None) -> np.ndarray:
         return self.draw(self.tracks.forecast(self._past(history), u, steps))
@@ -109,7 +116,7 @@ class TrackedModel(Model):
         """The coordinates in the frames of a history that matter. Those before them are left missing."""
         x, batched = arguments.responses(self.signals, history, "history", self.window)
         found = np.full((*x.shape[:2], *self.tracks.signals.shape), np.nan)
-        whole = np.isfinite(x).all(tuple(range(2, x.ndim))).all(0)[::-1][: 2 * self.history + 24]
+        whole = np.isfinite(x).all(tuple(range(2, x.ndim))).all(0)[::-1][: self.history + _FOR_REPEATS]
         if usable := int(np.logical_and.accumulate(whole).sum()):
             found[:, -usable:] = self.locate(x[:, -usable:])
         return found if batched else found[0]

@@ -89,7 +89,10 @@ class Footage:
 
     def responses(self, data: Trajectories) -> Trajectories:
         """The tracks of the objects in recordings, or these as they are if there is no tracker."""
-        return tracked(self.tracker, self.names, data) if self.tracker else data
+        if not (tracker := self.tracker):
+            return data
+        records = [record._replace(x=tracker.coordinates(places_in(tracker, record.x))) for record in data]
+        return Trajectories.from_records(records, data.input_names, self.names)
 
     def _evenly_lit(self, data: Trajectories) -> Trajectories:
         some = _sample(data)
@@ -171,12 +174,6 @@ def places_in(tracker: Tracker, frames: np.ndarray) -> np.ndarray:
             f"frame {lost.argmax() + 1}. Film the same scene from the same place, or skip those frames with --start."
         )
     return retimed(places, shot_times(find_repeats(frames)))
-
-
-def tracked(tracker: Tracker, names: list[str] | tuple[str, ...], data: Trajectories) -> Trajectories:
-    """Recordings with the objects' coordinates in place of their frames."""
-    records = [record._replace(x=tracker.coordinates(places_in(tracker, record.x))) for record in data]
-    return Trajectories.from_records(records, data.input_names, names)
 
 
 def _sample(data: Trajectories) -> np.ndarray:
