@@ -95,3 +95,28 @@ def test_the_dependencies_are_what_the_source_imports():
     optional = names(text for extra, texts in EXTRAS.items() if extra != "dev" for text in texts)
     assert [module for module, found in imported.items() if not found & (required | optional)] == []
     assert required - set().union(*imported.values()) == set()
+
+
+@pytest.mark.parametrize(
+    ("build", "index", "found", "complaint"),
+    [
+        ("cuda", "", "cuda", ""),
+        ("cuda", "older-cuda", "cuda", ""),
+        ("cpu", "cpu-builds", "cpu", ""),
+        ("cpu", "", "cuda", "TORCH_INDEX: Set it"),
+        ("cuda", "cpu-builds", "cpu", "has no cuda build"),
+    ],
+)
+def test_every_step_of_the_dockerfile_runs_for_either_image(tmp_path, build, index, found, complaint):
+    """Without BuildKit no stage is left out. Stand-ins note how they are called, and answer for torch."""
+    (tmp_path / "bin").mkdir()
+    for tool in ("python", "pip", "useradd"):
+        (tmp_path / "bin" / tool).write_text(f'#!/bin/sh\necho "$@" >> calls; echo {found}\n')
+        (tmp_path / "bin" / tool).chmod(0o755)
+    lines = (ROOT / "docker/Dockerfile").read_text().replace("\\\n", "").replace("/opt/flare", ".").splitlines()
+    script = "\n".join(f"({line[4:]}) || exit" for line in lines if line.startswith("RUN "))
+    environment = {"PATH": str(tmp_path / "bin"), "BUILD": build, "TORCH_INDEX": index}
+    done = subprocess.run(["/bin/sh", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.returncode == 0, complaint in done.stderr) == (not complaint, True)
+    if not complaint:
+        assert (f"--extra-index-url {index}" in (tmp_path / "calls").read_text()) == bool(index)

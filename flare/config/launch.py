@@ -27,9 +27,17 @@ def is_first() -> bool:
 
 @contextmanager
 def own_environment() -> Iterator[None]:
-    """Put back the environment afterwards. Lightning leaves its ranks there, for which the next fit would wait."""
-    with patch.dict(os.environ):
-        yield
+    """Put back the environment afterwards. Lightning leaves its ranks there, for which the next fit would wait.
+
+    Meanwhile a GPU's convolutions keep to float32. By default they would round to three digits, which is less than a
+    well-trained encoder needs.
+    """
+    rounds, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        with patch.dict(os.environ):
+            yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = rounds
 
 
 def launch(trainer: Trainer, work: Callable[[], None], command: Sequence[str], config: Any = None) -> None:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from flare.model.model import Model
-from flare.networks.expression import ExpressionDecoder
 from flare.training import latent
 from flare.training.batches import Segments
 
@@ -61,12 +60,3 @@ def equation_misses(model: Model, states: Tensor, u: Tensor) -> Tensor:
 def blow_up_limit(model: Model) -> float:
     """The size of a coordinate, in the equation's magnitudes, beyond which a training rollout is dropped."""
     return 10 * float(model.state_range[:, : model.equation.dimension].abs().max()) / model.equation.magnitude
-
-
-def closed_to_gradients(model: Model) -> str:
-    """Why the gradient phases must leave a model as it is, or nothing if they may train it."""
-    if isinstance(model.decoder, ExpressionDecoder):
-        return "the outputs are expressions, already fitted together with the equation"
-    if model.equation.constants or model.equation.functions:
-        return "the equation has constants or functions inside its terms, which this phase cannot train"
-    return ""

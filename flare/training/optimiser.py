@@ -6,16 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flare.training.state import FitState
-
 # Directions in which the terms vary less than this share of the strongest are not stretched further.
 _WEAKEST = 1e-4
-_ROUGH = 10.0  # a validation error, in %, that calls for steps of full size
-
-
-def network_pace(module: FitState) -> float:
-    """The share of a phase's learning rate that networks get. Full steps would undo what `transfer` taught them."""
-    return min(1.0, module.evidence[module.key]["start"] / _ROUGH) if "teacher" in module.kept else 1.0
 
 
 def whitening(gram: Tensor, mask: Tensor, sizes: Tensor) -> Tensor:

@@ -237,14 +237,8 @@ class Sequence(FitState):
         self.position.bar = self.best.error
         if "skipped" in record or not self._has_epochs():
             self.model = self.best.model or self.model
-        elif self._phase.patience and self._at_a_minimum():
+        elif self._phase.patience and self.vouched("converged"):
             record["on_trial"] = True
-
-    def _at_a_minimum(self) -> bool:
-        """Whether the best model is still as an earlier phase left it, which says that it `converged`."""
-        records = [record for key, record in self.evidence.items() if key != self.key and isinstance(record, dict)]
-        errors = [record["validation"] for record in records if record.get("converged") and "validation" in record]
-        return any(math.isclose(self.best.error, error, rel_tol=1 - _GAIN) for error in errors)
 
     def _fails_trial(self, error: float) -> bool:
         """Epochs that start at a minimum must gain in their first, or they end and leave the model as it was."""

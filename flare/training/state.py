@@ -20,6 +20,7 @@ from flare.training.phase import Phase
 from flare.training.validation import Best
 
 FORMAT_VERSION = 1
+_SAME_ERROR = 0.01  # Devices round differently, so a model is known again by its error within this share.
 Result = TypeVar("Result")
 
 
@@ -74,6 +75,12 @@ class FitState(Evaluation):
     def step(self) -> int:
         """The number of batches that the present phase has trained on."""
         return self.position.epoch * self.phases[self.position.phase].steps + self._step
+
+    def vouched(self, claim: str) -> bool:
+        """Whether the best model is still as an earlier phase left it, whose evidence holds `claim` to be true."""
+        records = [record for key, record in self.evidence.items() if key != self.key and isinstance(record, dict)]
+        errors = [record["validation"] for record in records if record.get(claim) and "validation" in record]
+        return any(math.isclose(self.best.error, error, rel_tol=_SAME_ERROR) for error in errors)
 
     def agreed(self, work: Callable[[], Result], everywhere: bool = False) -> Result:
         """The first process's result of `work`, which the others do only if `everywhere`. All must call this."""

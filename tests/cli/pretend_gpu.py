@@ -73,9 +73,9 @@ def run(function, args, kwargs):
     checked = (args[0], args[2:]) if function in INDEXING and isinstance(args[0], Held) else (args, kwargs)
     tensors = [one for one in tree_leaves(checked) if isinstance(one, torch.Tensor)]
     strict = function is aten.equal.default
-    if function not in COPIES and any(not isinstance(one, Held) and (one.ndim or strict) for one in tensors):
-        if any(isinstance(one, Held) for one in tree_leaves((args, kwargs))):
-            raise RuntimeError(f"Expected all tensors to be on the same device, but {function} got {DEVICE} and cpu")
+    on_cpu = function not in COPIES and any(not isinstance(one, Held) and (one.ndim or strict) for one in tensors)
+    if on_cpu and any(isinstance(one, Held) for one in tree_leaves((args, kwargs))):
+        raise RuntimeError(f"Expected all tensors to be on the same device, but {function} got {DEVICE} and cpu")
     stays = torch.device(kwargs.get("device") or DEVICE).type == DEVICE.type
     inner, options = tree_map(lambda one: one.host if isinstance(one, Held) else one, (args, kwargs))
     result = function(*inner, **options | ({"device": "cpu"} if "device" in kwargs else {}))

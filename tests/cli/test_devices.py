@@ -1,4 +1,8 @@
 import json
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +13,17 @@ import flare
 pytestmark = pytest.mark.usefixtures("here")
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
 LONGER = ["--tune.transfer.steps=100", "--tune.transfer.learning_rate=0.03"]
+COUNTING = """
+import os
+from flare.identify import search
+
+def perform(problem, families, job, usual=search.perform):
+    with open(f"jobs-{os.environ['RANK']}", "a") as file:
+        print(job.key, file=file)
+    return usual(problem, families, job)
+
+search.perform = perform
+"""
 
 
 def scores(run):
@@ -37,6 +52,22 @@ def test_two_processes_stay_equal_through_every_phase(rig, flare_says, flare_pro
     assert json.loads(tested.stdout[tested.stdout.index("{") :])["test"] == pytest.approx(
         scores("runs/spring"), rel=1e-4
     )
+
+
+def test_the_ranks_of_torchrun_share_the_trials_and_choose_what_one_process_does(rig, flare_says):
+    Path("counting.py").write_text(COUNTING)
+    fit = ["fit", *rig.data, "--model.phases=[dimension,structure]", "--workers=0", "--trainer.accelerator=cpu"]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    torchrun = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [sys.executable, "-m", *torchrun, "-m", "flare", *fit, "--plugin=counting.py", "--out=shared"]
+    done = subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    first, second = (set(Path(f"jobs-{rank}").read_text().splitlines()) for rank in (0, 1))
+    assert (bool(first), bool(second), first & second) == (True, True, set())
+
+    assert flare_says(*fit, "--out=alone").status == 0
+    assert Path("shared/equations.txt").read_text() == Path("alone/equations.txt").read_text()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

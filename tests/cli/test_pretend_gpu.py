@@ -12,22 +12,17 @@ import flare
 
 HERE = Path(__file__).parent
 ON_DEVICE = "--trainer.strategy={class_path: __main__.OnPretend}"
-FEW = {"epochs": 2, "steps": 3, "batch_size": 4}
-NETWORKS = {
-    "kernel": {},
-    "mlp": dict.fromkeys(("encoder", "decoder"), {"class_path": "mlp", "init_args": {"widths": [8]}}),
-    "conv": dict.fromkeys(
-        ("encoder", "decoder"), {"class_path": "conv", "init_args": {"channels": [2], "features": 4}}
-    ),
-}
+FEW = {"epochs": 2, "steps": 3, "batch_size": 4, "patience": None}
+NETWORKS = {"kernel": {}, "mlp": {"widths": [8]}, "conv": {"channels": [2], "features": 4}}
 
 
 def fit(networks, *more):
     """Every default phase, on a tiny video of z' = u - z."""
     files = {split: [str(HERE / f"fixtures/release-0.1.0/spot-{split}.npz")] for split in ("paths", "val", "test")}
     model = {"dimension": 1, "order": 1, "history": 2, "compress": networks != "conv", "workers": 0}
-    model |= {"library": {"class_path": "polynomial", "init_args": {"degree": 1}}, **NETWORKS[networks]}
-    tune = dict.fromkeys(("pretrain", "transfer", "post"), FEW) | {"formal": FEW | {"prune_every": 1, "patience": None}}
+    model |= {"library": {"class_path": "polynomial", "init_args": {"degree": 1}}}
+    model |= {part: {"class_path": networks, "init_args": NETWORKS[networks]} for part in ("encoder", "decoder")}
+    tune = dict.fromkeys(("pretrain", "transfer", "post"), FEW) | {"formal": FEW | {"prune_every": 1}}
     config = {"data": {"class_path": "files", "init_args": files}, "model": model, "tune": tune}
     return ["fit", "--config", json.dumps(config), *more]
 

@@ -11,6 +11,8 @@ import flare
 from flare.config.app import quiet_lightning
 from flare.dynamics.library import Polynomial
 from flare.model.model import Model
+from flare.networks.base import Layout
+from flare.networks.conv import ConvEncoder
 from flare.networks.expression import ExpressionDecoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.networks.mlp import MlpDecoder, MlpEncoder
@@ -37,9 +39,9 @@ class Lag(flare.DataModule):
 class Exact(flare.Phase):
     """Stands for the structure phase: kernel networks and a least-squares equation."""
 
-    def __init__(self, decoder=KernelDecoder, gain=1.0, **described):
+    def __init__(self, decoder=KernelDecoder, gain=1.0, claim="converged", **described):
         super().__init__()
-        self.decoder, self.gain, self.described = decoder, gain, described
+        self.decoder, self.gain, self.claim, self.described = decoder, gain, claim, described
 
     def start(self, module):
         old = module.model
@@ -47,7 +49,7 @@ class Exact(flare.Phase):
         module.ensure_equation()
         old.equation.assign(self.gain * old.equation.coefficients)
         vars(old.equation).update(self.described)
-        module.evidence[module.key]["converged"] = True
+        module.evidence[module.key][self.claim] = True
 
 
 def fitted(*phases, networks=(), **trainer):
@@ -139,13 +141,29 @@ def test_after_a_converged_fit_a_phase_gets_one_epoch_to_gain_and_else_changes_n
 
 @pytest.mark.parametrize(
     ("first", "reason"),
-    [(Exact(ExpressionDecoder), "expressions"), (Exact(constants={"k": {"value": 3.0}}), "constants")],
+    [
+        (Exact(ExpressionDecoder), "expressions"),
+        (Exact(constants={"k": {"value": 3.0}}), "constants"),
+        (Exact(delays=[0.07]), "dead times"),
+        (Exact(claim="free_runs_mislead"), "unstable"),
+        (Exact(claim="settled"), "already as accurate"),
+    ],
 )
 def test_models_that_gradients_would_spoil_are_left_alone_with_a_reason(first, reason):
     module = fitted(first, Transfer(), Formal(), Post())
     assert all(reason in module.evidence[name]["skipped"] for name in ("formal", "post"))
     assert module.trainer.global_step == 0
     assert type(module.model.decoder) is first.decoder
+
+
+def test_without_patience_a_settled_model_is_trained_all_the_same():
+    assert fitted(Exact(claim="settled"), Post(epochs=2, steps=1, patience=None)).trainer.global_step == 2
+
+
+def test_output_expressions_outlive_a_transfer_to_another_encoder():
+    module = fitted(Exact(ExpressionDecoder), Transfer(epochs=1, steps=3), networks=(MlpEncoder([8]),))
+    assert type(module.model.encoder) is MlpEncoder
+    assert str(module.model.equations()) == str(fitted(Exact(ExpressionDecoder)).model.equations())
 
 
 def test_transfer_takes_perceptrons_close_to_the_teacher_and_warns_only_if_it_does_not():
@@ -183,9 +201,23 @@ def test_soap_solves_an_ill_conditioned_regression_that_adam_does_not():
 def test_the_last_layer_is_solved_exactly():
     torch.manual_seed(0)
     network, arguments = MlpDecoder([5]), (torch.randn(50, 2), torch.zeros(50, 0))
-    network.build(flare.networks.base.Layout((3,), 1, 2, 2, 0))
+    network.build(Layout((3,), 1, 2, 2, 0))
     truth = {name: value.clone() for name, value in network.state_dict().items()}
     sample = Sample(arguments, network(*arguments).detach())
     network.layers[-1].reset_parameters()
-    solve_last_layer(network, sample)
+    solve_last_layer(network, [sample], sample)
     torch.testing.assert_close(network.state_dict(), truth, atol=1e-3, rtol=0)
+
+
+def test_least_squares_alone_gives_the_conv_encoder_the_place_and_speed_of_a_spot():
+    def filmed(count):
+        place, speed = torch.rand(2, count, 1) - 0.5
+        path = place + 0.1 * speed * torch.tensor([-2.0, -1.0, 0.0])
+        frames = torch.exp(-4 * (torch.linspace(-1, 1, 8) - path[..., None, None]) ** 2).expand(-1, -1, 4, -1)
+        return Sample((frames, torch.zeros(count, 3, 0)), torch.stack([place, speed], dim=-1))
+
+    torch.manual_seed(0)
+    encoder = ConvEncoder([4], 16)
+    encoder.build(Layout((4, 8), 3, 1, 2, 0))
+    solve_last_layer(encoder, (filmed(40) for _ in range(100)), filmed(100))
+    assert filmed(200).loss(encoder).sqrt() < 0.003

@@ -34,6 +34,8 @@ class Dimension(Reconstruction):
         module.model = module.build(dimension)
         module.evidence[module.key] = estimate._asdict() | {"used": dimension}
         setting = f" The settings ask for {dimension}." * (dimension != module.estimate)
+        if module.follows("structure") and not module.dimension:
+            setting += f" The search for learned coordinates starts with {dimension}."
         module.say(f"The responses have dimension {module.estimate}. {estimate.reason}{setting}")
 
     def parameters(self, module: FlareModule) -> Iterable[nn.Parameter]:

@@ -11,7 +11,6 @@ from flare.training import latent
 from flare.training.batches import Segments
 from flare.training.losses import (
     blow_up_limit,
-    closed_to_gradients,
     encode_stretch,
     equation_misses,
     free_run,
@@ -20,8 +19,9 @@ from flare.training.losses import (
     rollout_misses,
 )
 from flare.training.module import FlareModule
-from flare.training.optimiser import WhitenedAdam, network_pace, whitening
+from flare.training.optimiser import WhitenedAdam, whitening
 from flare.training.phase import Phase
+from flare.training.refining import network_pace, reason_to_skip
 
 _TRACE = 1e-3
 _SAMPLES_FOR_SIZES = 4000  # Where nothing is pruned, rough sizes do.
@@ -70,7 +70,7 @@ class Formal(Phase):
         self.at_least(reconstruction=0, rollout=0, latent=0, equation=0, l1=0, samples=3, threshold=0, prune_every=1)
 
     def start(self, module: FlareModule) -> None:
-        if reason := closed_to_gradients(module.model):
+        if reason := reason_to_skip(module, self):
             return module.skip(reason)
         # Least squares leaves traces of terms that the data has no use for.
         threshold = 0.0 if latent.is_fitted(module.model) else min(_TRACE, self._threshold(module))

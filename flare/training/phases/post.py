@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from flare.training.batches import Segments
-from flare.training.losses import blow_up_limit, closed_to_gradients, free_run, measure, rollout_misses
+from flare.training.losses import blow_up_limit, free_run, measure, rollout_misses
 from flare.training.module import FlareModule
-from flare.training.optimiser import network_pace
 from flare.training.phase import Phase
+from flare.training.refining import network_pace, reason_to_skip
 
 
 class Post(Phase):
@@ -39,7 +39,7 @@ class Post(Phase):
 
     def start(self, module: FlareModule) -> None:
         module.ensure_equation()
-        if reason := closed_to_gradients(module.model):
+        if reason := reason_to_skip(module, self):
             module.skip(reason)
 
     def parameters(self, module: FlareModule) -> Iterable[nn.Parameter]:

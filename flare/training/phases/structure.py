@@ -75,6 +75,8 @@ class Structure(Phase):
             "skipped": unusable + result.skipped + _failures(result.trials),
             "findings": [dict(finding) for finding in (result.refitted or result.fit).findings],
             "converged": True,
+            "settled": result.winner.white or result.winner.error <= problem.enough,
+            "free_runs_mislead": result.short or result.winner.closed_loop,
             "penalised": problem.val is problem.train,
         }
         module.evidence[module.key] |= evidence | ({"horizon": problem.first_horizon} if result.short else {})

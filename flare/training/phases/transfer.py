@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from copy import deepcopy
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,13 @@ from torch import Tensor, nn
 
 from flare.data.trajectories import Trajectories
 from flare.model.model import Model
-from flare.networks.expression import ExpressionDecoder
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training import latent
 from flare.training.batches import Cutter, Segments
 from flare.training.losses import encode_stretch, measure, response_misses
 from flare.training.module import FlareModule
 from flare.training.phase import Phase
-from flare.training.polish import Sample, polish
+from flare.training.polish import Sample, polish, solve_last_layer
 from flare.training.soap import Soap
 from flare.training.validation import Best
 
@@ -26,6 +26,7 @@ from flare.training.validation import Best
 _BEHIND, _GOOD = 1.5, 0.2
 # The final fit sees this many segments of this many states, or fewer where these would hold more response values.
 _SEGMENTS, _STATES, _VALUES = 500, 6, 4_000_000
+_DRAWS = 20  # the most further samples of that size, for a last layer with many weights
 
 
 class Transfer(Phase):
@@ -60,11 +61,13 @@ class Transfer(Phase):
 
     def start(self, module: FlareModule) -> None:
         teacher, encoder, decoder = module.model, module.encoder, module.decoder
-        wanted = (type(encoder), type(decoder), module.compress)
+        if module.compress and teacher.scaling.compressed:
+            # A default network gives way to whatever the search has put in its place, such as output expressions.
+            encoder = deepcopy(teacher.encoder) if type(encoder) is KernelEncoder else encoder
+            decoder = deepcopy(teacher.decoder) if type(decoder) is KernelDecoder else decoder
         module.kept.pop("teacher", None)
-        if wanted == (type(teacher.encoder), type(teacher.decoder), teacher.scaling.compressed):
-            return
-        if wanted == (KernelEncoder, KernelDecoder, True) and isinstance(teacher.decoder, ExpressionDecoder):
+        present = (type(teacher.encoder), type(teacher.decoder), teacher.scaling.compressed)
+        if (type(encoder), type(decoder), module.compress) == present:
             return
         if module.out_of_time:
             return _keep_teacher(module, teacher)
@@ -98,16 +101,26 @@ class Transfer(Phase):
             "decoding": measure(response_misses(model, taught, batch, samples), root=True),
         }
 
+    def end_epoch(self, module: FlareModule) -> None:
+        if not self.patience:
+            # Until the encoder is finished, the error of free runs is a lottery. So the last epoch is the one to keep.
+            module.best = Best()
+
     def finish(self, module: FlareModule) -> None:
         student, teacher = module.model.eval(), module.kept["teacher"]
         if module.position.epoch < self.epochs and module.deadline and _behind(module, module.key):
             return _keep_teacher(module, module.kept.pop("teacher"))
         generator = np.random.default_rng(module.seed)
-        train, val = (_samples(student, teacher, module.splits[name], generator) for name in ("train", "val"))
+
+        def drawn(split: str) -> dict[str, Sample]:
+            return _samples(student, teacher, module.splits[split], generator)
+
+        train, val = drawn("train"), drawn("val")
         usual = 0 if len(student.scaling.shape) > 1 else self.epochs * self.steps // 4
         iterations = usual if self.iterations is None else self.iterations
         for name, network in _untaught(student, teacher).items():
             module.status(f"finishing the {name}")
+            solve_last_layer(network, chain([train[name]], (drawn("train")[name] for _ in range(_DRAWS))), val[name])
             polish(network, train[name], val[name], iterations, module.phase_deadline)
         student.state_range = latent.encode(student, module.splits["train"]).range
 
