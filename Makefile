@@ -11,7 +11,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PARALLEL := --numprocesses 2 --dist loadfile
 INSTALL := $(BIN)/python -m pip install --quiet $(TORCH_INDEX:%=--extra-index-url %) --constraint constraints.txt
 
-.PHONY: fit install test test-lowest lint benchmark benchmark-accuracy benchmark-rollout benchmark-speed
+.PHONY: fit install test test-lowest lint docs benchmark benchmark-accuracy benchmark-rollout benchmark-speed
 .PHONY: docker-cpu docker-cuda docker-fit-cpu docker-fit-cuda
 # Two installs must not share the environment, nor two benchmarks the cores.
 .NOTPARALLEL:
@@ -38,6 +38,10 @@ lint: $(VENV)/.installed-all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual and the API reference as HTML. A broken link, or a docstring that cannot be rendered, is an error.
+docs: $(VENV)/.installed-all
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
 
 benchmark: benchmark-rollout benchmark-accuracy benchmark-speed
 
@@ -76,5 +80,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-all: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable '.[baselines,benchmark,instruments,onnx,dev]'
+	$(INSTALL) --editable '.[baselines,benchmark,instruments,onnx,docs,dev]'
 	touch $(VENV)/.installed $@

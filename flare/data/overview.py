@@ -34,8 +34,13 @@ def channel_table(reading: Reading) -> str:
         values = np.concatenate(records)
         figures = (f"{figure:.6g}" for figure in (values[0], values.min(), values.max(), values.mean(dtype=float)))
         rows.append((repr(name)[1:-1], role, repr(unit)[1:-1], *figures))  # type: ignore[arg-type]
+    if not reading.units:
+        rows = [row[:2] + row[3:] for row in rows]  # type: ignore[misc]
+    words = 2 + bool(reading.units)
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    lines = ["  ".join(f"{cell:{'<' if at < 3 else '>'}{widths[at]}}" for at, cell in enumerate(row)) for row in rows]
+    lines = [
+        "  ".join(f"{cell:{'<' if at < words else '>'}{widths[at]}}" for at, cell in enumerate(row)) for row in rows
+    ]
     return "\n".join(lines + [f"... and {len(channels) - _MOST_ROWS} more."] * (len(channels) > _MOST_ROWS))
 
 

@@ -63,7 +63,7 @@ def words(text):
 
 def test_the_manuals_system_is_listed_explained_fitted_and_checked(flare_says):
     manual = (ROOT / "docs" / "plugins.md").read_text()
-    system, check = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
+    system, _, check = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert len(system.splitlines()) <= 31
     Path("tanks.py").write_text(system)
     commands = [shlex.split(line)[1:] for line in manual.splitlines() if re.match("flare .*--plugin tanks.py", line)]

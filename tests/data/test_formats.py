@@ -1,6 +1,8 @@
 """Each instrument's layout gives the recording that was written in it."""
 
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,3 +164,16 @@ def test_a_tag_that_was_logged_once_is_left_out(layouts, tmp_path):
     (tmp_path / "a.csv").write_text(layouts.TEXTS["by_tag.csv"] + "restart,0.5,1\n")
     data = read(tmp_path / "a.csv").data
     assert (data.response_names, data.lengths) == (["force", "y"], [48])
+
+
+def test_the_manuals_reader_reads_and_conforms(layouts, tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "plugins.md").read_text()
+    monkeypatch.setattr("flare.register", lambda _name: lambda reader: reader, raising=False)
+    exec(re.search(r"## A file format.*?```python\n(.*?)```", manual, re.DOTALL)[1], names := {})
+    monkeypatch.setitem(registry.entries("reader"), "logger", registry.Entry(names["Logger"], "module logger"))
+    samples = np.column_stack([layouts.U, layouts.Y]).astype("<f4")
+    (path := tmp_path / "run1.bin").write_bytes(b"LOG1" + samples.tobytes())
+    reading = read(path, inputs="force")
+    assert (reading.data.dt, reading.units) == (pytest.approx(1 / 200), {"force": "N", "travel": "mm"})
+    np.testing.assert_array_equal(reading.data.x[0], samples[:, 1:])
+    check_plugin(names["Logger"], sample=path)

@@ -80,7 +80,7 @@ def numbers(table: Table, wanted: Sequence[tuple[Column, Rows]], decimal: str | 
 
 def _in_range(table: Table, column: Column, values: np.ndarray) -> np.ndarray:
     """The values, with NaN for those that only mark an overload."""
-    if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) < 0.99 * min(_OVERLOAD):
+    if float(values @ values) < (0.99 * min(_OVERLOAD)) ** 2:  # One quick pass, for a column with nothing amiss.
         return values
     size = np.abs(values).astype(float)
     marks = np.isfinite(size) & ((size > _LARGEST) | np.isclose(size[:, None], _OVERLOAD, rtol=1e-6).any(axis=1))

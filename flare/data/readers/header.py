@@ -48,6 +48,8 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a date or a time of day."""
+    if cell.isascii() and cell.removeprefix("-").replace(".", "", 1).isdigit() and len(cell) < 60:  # The usual case.
+        return True
     cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell).strip()
     return 0 < len(cell) < 60 and cell[-1] != "," and _VALUE.fullmatch(cell) is not None
 

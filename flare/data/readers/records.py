@@ -16,6 +16,8 @@ from flare.data.sampling import count, grid_of, in_order
 from flare.data.trajectories import Record
 from flare.errors import FlareError
 
+_BLOCK = 1 << 13
+
 
 class _Piece(NamedTuple):
     """One recording in a table: what notes call it, its rows in the order of time, and their times."""
@@ -144,7 +146,16 @@ def _channels(
     values = iter(numbers(table, wanted, options.decimal))
     for columns, parts in groups:
         sizes = np.cumsum([len(rows) for rows in parts])
-        yield np.split(np.column_stack([next(values) for _ in columns] or [np.empty((sizes[-1], 0))]), sizes[:-1])
+        yield np.split(_stacked([next(values) for _ in columns], sizes[-1]), sizes[:-1])
+
+
+def _stacked(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    """Like `np.column_stack`, but by blocks of rows that stay in the processor's cache."""
+    matrix = np.empty((rows, len(columns)), np.result_type(*{one.dtype for one in columns} or {float}))
+    for start in range(0, rows, _BLOCK):
+        for index, column in enumerate(columns):
+            matrix[start : start + _BLOCK, index] = column[start : start + _BLOCK]
+    return matrix
 
 
 def _run(rows: np.ndarray) -> Rows:
