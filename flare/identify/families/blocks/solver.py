@@ -221,6 +221,8 @@ def tidied(fit: Fitted, sizes: list[int] | None = None) -> System:
     `sizes` gives the splines other numbers of coefficients.
     """
     system, n = fit.system, fit.system.n
+    if not math.isfinite(fit.loss):
+        return system
     for j in np.flatnonzero(np.equal(system.shapes, SPLINE)):
         system = system.regridded(j, fit.argument(j), sizes[j] if sizes else len(system.splines[j]))
     system = system.in_basis(np.diag(fit.states.std((0, 1)) + 1e-9))

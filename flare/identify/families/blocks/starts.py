@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from itertools import count, islice
+from functools import lru_cache, reduce
+from itertools import chain, count, islice
 
 import numpy as np
+from scipy.signal import lfilter
 
 from flare.dynamics.spline import Spline
 from flare.identify.families.blocks.solver import Data, Fitted, OutputError, moved_to, solve, tidied
@@ -23,6 +24,12 @@ FEW_STATES = 8
 COARSE = 9
 # The iterations of each heat of a race, and the share of the field that goes on to the next.
 _HEATS, _GO_ON = (6, 12, 30), 0.3
+# The fastest decay of a starting mode, for each sample.
+_FASTEST_DECAY = 1.2
+# Signals that differ by less than this share are not told apart by a regression.
+_COLLINEAR = 1e-5
+# New modes are looked for at this many rates, with each of these damping ratios.
+_RATES, _DAMPINGS = 40, (0.03, 0.12, 0.5)
 
 
 @lru_cache(maxsize=1)
@@ -41,33 +48,42 @@ def linear_start(data: Data, order: int) -> Fitted | None:
 def from_modes(data: Data, modes: Modes) -> Fitted:
     """The linear system that fits best near these poles and gains."""
     (poles, *_), (gains, *_), paired = modes
+    # A faster decay cannot be told from feed-through, and would only cost sub-steps.
+    poles = np.maximum(poles.real, -_FASTEST_DECAY) + 1j * poles.imag
+    gains = gains * np.sqrt(-poles.real + 1e-6) / (np.linalg.norm(gains, axis=0) + 1e-300)
     (_, _, outputs), inputs, n = data.y.shape, data.u.shape[2], len(paired) + paired.sum()
     matrix = np.zeros((n + outputs, n + inputs + 1))
     matrix[:n, :-1] = modes.real(np.vstack([np.diag(poles), 1j * np.diag(poles)[paired], gains])).T
-    system = System(matrix, matrix != 0, np.zeros((len(data.y), n)), substeps=4).opened(coupled=False)
+    system = System(matrix, matrix != 0, np.zeros((len(data.y), n)), substeps=4).opened()
     states = solve(data, system, 0).states
     known = np.concatenate([states, data.u, np.ones_like(data.y[..., :1])], axis=2) * data.weight[:, None, None]
-    matrix[n:] = least_squares(rows(known), rows(data.y * data.weight[:, None, None])).T
-    return solve(data, tidied(moved_to(data, tidied(solve(data, system, 0)), None)), 4)
+    matrix[n:] = least_squares(rows(known), rows(data.y * data.weight[:, None, None]), _COLLINEAR).T
+    return solve(data, moved_to(data, tidied(solve(data, system, 0)), None).system, 4)
 
 
 def whitened(fit: Fitted) -> System:
-    """`tidied`, with uncorrelated states of zero mean that are all coupled, if they are few."""
-    system, x = tidied(fit), rows(fit.states)
-    if system.n > FEW_STATES:
-        return system.opened(coupled=False)
+    """`tidied`, with uncorrelated states of zero mean that are all coupled, if they are few.
+
+    A signal that was linked to one of the states is linked to all.
+    """
+    system, x, n = tidied(fit).edited(), rows(fit.states), fit.system.n
+    system.mask[:n, n:], system.mask[n:, :n] = system.mask[:n, n:].any(0), system.mask[n:, :n].any(1, keepdims=True)
+    system.mask[:n, :n] |= system.mask[:n, :n].T | np.eye(n, dtype=bool) | (n <= FEW_STATES)
+    system.mask[:, -1] = True
+    if n > FEW_STATES:
+        return system
     x = x / (x.std(0) + 1e-9)
     energies, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
-    return system.about(x.mean(0)).in_basis(axes * np.sqrt(np.maximum(energies, 1e-4))).opened(coupled=True)
+    return system.about(x.mean(0)).in_basis(axes * np.sqrt(np.maximum(energies, 1e-4)))
 
 
-def race(data: Data, field: Sequence[System], only_new: bool = False) -> list[Fitted]:
+def race(data: Data, field: Sequence[System], only_new: bool = False, heats=_HEATS) -> list[Fitted]:
     """Successive halving: a few iterations for all, and more for the best. The result is ranked by Akaike's criterion.
 
     With `only_new`, the first heat leaves alone all but the last function and its paths.
     """
     ranked: list[Fitted] = []
-    for heat, iterations in enumerate(_HEATS):
+    for heat, iterations in enumerate(heats):
         fits = []
         for system in field:
             free = system.mask.copy()
@@ -88,25 +104,56 @@ def akaike(data: Data, fit: Fitted) -> float:
 
 
 def with_function(data: Data, fit: Fitted, starts: int, rng: np.random.Generator) -> list[System]:
-    """So many systems with one more function: at each input, at each output, and then along random directions."""
+    """So many systems with one more function.
+
+    It stands in series at an input or an output, or it may act anywhere. Its argument is then an input, an output, the
+    argument of another function or the rate of that, or a random direction.
+    """
     fit = solve(data, whitened(fit), 0)
-    system, n = fit.system, fit.system.n
-    linear = np.r_[:n, n + system.q : system.matrix.shape[1]]
-    signals = rows(np.concatenate([fit.states, data.u, np.ones_like(data.y[..., :1])], axis=2))
-    inputs = np.eye(len(linear))[n:-1][data.factor > 0]
-    outputs = system.matrix[system.outputs][:, linear] * (np.arange(len(linear)) < n)
-    drawn = (rng.normal(size=len(linear)) * (rng.random(len(linear)) < rng.uniform(0.3, 1.5)) for _ in count())
+    system, n, inner = fit.system, fit.system.n, fit.system.n + fit.system.q
+    signals, known = _signals(data, fit), _directions(data, system)
+    drawn = (rng.normal(size=len(known.T)) * (rng.random(len(known.T)) < rng.uniform(0.3, 1.5)) for _ in count())
 
     def guesses() -> Iterator[System]:
-        if not system.q:
-            yield from (_at_input(system, n + j, signals[:, n + j]) for j in np.flatnonzero(data.factor))
-            yield from (_at_output(system, n + k, signals @ row) for k, row in enumerate(outputs))
-        for index, direction in enumerate(one for part in (inputs, outputs, drawn) for one in part):
+        linear_inputs = np.flatnonzero((data.factor > 0) & system.mask[:n, system.inputs].any(0))
+        yield from (_at_input(system, j, signals[:, n + j]) for j in linear_inputs)
+        for row in inner + np.flatnonzero(system.mask[inner:, :n].any(1)):
+            yield _at_output(system, row, signals[:, :n] @ system.matrix[row, :n] + system.matrix[row, -1])
+        for index, direction in enumerate(chain(known, drawn)):
             if np.ptp(v := signals @ direction) > 1e-9:
-                argument, bend = _spanning(direction, v), _bend(v, index % 3, rng)
-                yield system.with_function(argument, bend)
+                base = system if index % 2 else system.opened()
+                yield base.with_function(_spanning(direction, v), _bend(v, index % 3, rng))
 
     return list(islice(guesses(), starts))
+
+
+def with_play(data: Data, fit: Fitted, starts: int, rng: np.random.Generator) -> list[System]:
+    """So many systems with a play operator: a new state that follows a signal once that is far enough from it."""
+    fit = solve(data, whitened(fit).opened(), 0)
+    n, signals, known = fit.system.n, _signals(data, fit), _directions(data, fit.system)
+    system, field = fit.system.with_states(np.zeros((1, 1))), []
+    centres = Spline(-1.0, 1.0, (0.0,) * COARSE).centres
+    for index in range(starts):
+        direction = known[index % len(known)] / ((signals @ known[index % len(known)]).std() + 1e-9)
+        v, play = signals @ direction, np.exp(rng.uniform(-1.5, 0.3))
+        rate = min(1.0, 4 * np.diff(v).std())
+        new = system.with_function(np.insert(direction, n, -1.0) / (2 * play), centres - np.clip(centres, -0.5, 0.5))
+        new.matrix[n, n + new.q], new.starts[:, n] = 2 * play * rate, v[:: data.y.shape[1]]
+        field.append(tidied(solve(data, new, 0)))
+    return field
+
+
+def _signals(data: Data, fit: Fitted) -> np.ndarray:
+    """What the argument of a function is made of: the states, the inputs and a constant."""
+    return rows(np.concatenate([fit.states, data.u, np.ones_like(data.y[..., :1])], axis=2))
+
+
+def _directions(data: Data, system: System) -> np.ndarray:
+    """Likely arguments in `_signals`: those of the functions, their rates, the inputs and the outputs."""
+    n, inner = system.n, system.n + system.q
+    linear = np.delete(system.matrix, slice(n, inner), axis=1)
+    inputs, outputs = np.eye(len(linear.T))[n:-1][data.factor > 0], linear[inner:] * (np.arange(len(linear.T)) < n)
+    return np.vstack([linear[n:inner, :n] @ linear[:n], linear[n:inner], inputs, outputs])
 
 
 def _spanning(direction: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -129,39 +176,67 @@ def _bend(v: np.ndarray, kind: int, rng: np.random.Generator) -> np.ndarray:
 def _straight(system: System, direction: np.ndarray, v: np.ndarray) -> System:
     """With one more function, which only passes `direction` on. Its argument keeps to the signals in that."""
     line = (v.max() + v.min()) / 2 + np.ptp(v) / 2 * Spline(-1.0, 1.0, (0.0,) * COARSE).centres
-    new = system.with_function(_spanning(direction, v), line)
-    new.mask[:, system.n], new.mask[system.n] = False, new.matrix[system.n] != 0
+    new, at = system.with_function(_spanning(direction, v), line), system.n + system.q
+    new.mask[:, at], new.mask[at, :-1] = False, new.matrix[at, :-1] != 0
     return new
 
 
-def _at_input(system: System, column: int, u: np.ndarray) -> System:
-    """The linear system as a Hammerstein model of one input."""
-    new, n = _straight(system, np.eye(system.matrix.shape[1])[column], u), system.n
-    driven = np.arange(len(new.matrix)) != n
-    new.matrix[driven, n], new.mask[driven, n] = new.matrix[driven, column + 1], True
-    new.matrix[driven, column + 1], new.mask[driven, column + 1] = 0.0, False
+def _at_input(system: System, j: int, u: np.ndarray) -> System:
+    """With a function in series at one input, as in a Hammerstein model."""
+    n, at = system.n, system.n + system.q
+    new = _straight(system, np.eye(system.matrix.shape[1] - system.q)[n + j], u)
+    driven = np.r_[:n, at + 1 : len(new.matrix)]
+    for one in (new.matrix, new.mask):
+        one[driven, at], one[driven, at + 1 + j] = one[driven, at + 1 + j], 0
     return new
 
 
 def _at_output(system: System, row: int, y: np.ndarray) -> System:
-    """The linear system as a Wiener model of one output."""
-    n = system.n
-    new = _straight(system, system.matrix[row] * (np.arange(system.matrix.shape[1]) < n), y)
-    new.matrix[row + 1, :-1], new.mask[row + 1, :-1] = 0.0, False
-    new.matrix[row + 1, n], new.mask[row + 1, n] = 1.0, True
+    """With a function in series at one output, as in a Wiener model."""
+    direction = np.delete(system.matrix[row], slice(system.n, system.n + system.q))
+    direction[system.n : -1] = 0.0
+    new = _straight(system, direction, y)
+    for one in (new.matrix, new.mask):
+        one[row + 1] = np.arange(one.shape[1]) == system.n + system.q
+    new.mask[row + 1, -1] = True
     return new
 
 
-def with_states(data: Data, fit: Fitted, added: int, starts: int, rng: np.random.Generator) -> list[System]:
-    """So many systems with one more real pole or pair of poles, at random rates. Random signals drive those."""
-    system, field = whitened(fit), []
-    rates = np.abs(np.linalg.eigvals(system.matrix[: system.n, : system.n]))
-    low, high = max(np.median(rates) / 30, 3 / data.y.shape[1]), min(10 * rates.max(), 1.2 * system.substeps)
-    for rate in np.exp(np.linspace(math.log(low), math.log(high), starts)):
-        damping = 1.0 if added == 1 else rng.choice([0.05, 0.4])
-        new = system.with_states(rate * np.array([[-damping, 1], [-1, -damping]])[:added, :added])
-        drives = slice(new.n, -1)
-        new.matrix[new.n - 1, drives] = rate * rng.normal(size=new.matrix[0, drives].shape)
-        start = solve(data, new, 0)
-        field.append(replace(tidied(start).opened(new.n <= FEW_STATES), substeps=system.substeps))
-    return field
+def with_states(data: Data, fit: Fitted, added: int, starts: int) -> list[System]:
+    """So many systems with one more real mode, or with modes of second order that have `added` states together.
+
+    The modes are those that explain most of the residuals when an input or a function drives them (matching pursuit).
+    """
+    fit = solve(data, whitened(fit).opened(), 0)
+    system, (segments, length, _), weight = fit.system, data.y.shape, data.weight[:, None, None]
+    values = [system.function(j, fit.argument(j)).reshape(segments, length, 1) for j in range(system.q)]
+    drives = np.concatenate([*values, data.u], axis=2)
+    drives = drives - drives.mean((0, 1))
+    rates = np.geomspace(3 / length, _FASTEST_DECAY if added == 1 else 2.5, _RATES)
+    poles = -rates if added == 1 else np.outer(rates, [-z + 1j * math.sqrt(1 - z * z) for z in _DAMPINGS]).ravel()
+    residual = rows(weight * (data.y - fit.path[..., system.outputs]))
+
+    def explained(pole: complex) -> tuple[float, np.ndarray]:
+        """The fall in the loss, and the drive of the mode."""
+        filtered = rows(weight * lfilter([1.0], [1.0, -np.exp(pole)], drives, axis=1))
+        features = np.hstack([filtered.real, filtered.imag])
+        weights = np.linalg.lstsq(features.T @ features, features.T @ residual, rcond=_COLLINEAR)[0]
+        halves = np.split(weights, 2)
+        drive = np.linalg.svd(halves[0] - 1j * halves[1]).U[:, 0]
+        return float(np.vdot(weights, features.T @ residual)), drive
+
+    def extended(system: System, pole: complex, drive: np.ndarray) -> System:
+        size = 1 + (added > 1)
+        new = system.with_states(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])[:size, :size])
+        new.matrix[system.n : new.n, new.n : -1] = abs(pole) * np.array([drive.real, drive.imag])[:size]
+        return new
+
+    gains = np.array([explained(pole)[0] for pole in poles])
+    field = []
+    for _ in range(starts * max(1, added // 2)):
+        pole = poles[gains.argmax()]
+        gains[np.abs(poles - pole) < 1.5 * np.minimum(-poles.real, -pole.real) + 0.1 * abs(pole)] *= 0.1
+        field.append((pole, explained(pole)[1]))
+    groups = [field[at::starts] for at in range(starts)]
+    grown = [reduce(lambda one, mode: extended(one, *mode), group, system) for group in groups]
+    return [whitened(solve(data, replace(one, substeps=max(2, one.substeps)), 0)) for one in grown]

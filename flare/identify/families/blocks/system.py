@@ -149,12 +149,11 @@ class System:
             matrix, mask, np.delete(self.starts, indices[indices < self.n], 1), shapes, splines, self.substeps
         )
 
-    def opened(self, coupled: bool) -> "System":
-        """With every path in use. Unless `coupled`, the states keep the links among themselves that they have."""
+    def opened(self) -> "System":
+        """With every path in use, except that the states keep to the groups in which they are linked."""
         mask, n, inner = np.ones_like(self.mask), self.n, self.n + self.q
         mask[n:inner, n:inner] = False
-        if not coupled:
-            mask[:n, :n] = self.mask[:n, :n] | self.mask[:n, :n].T | np.eye(n, dtype=bool)
+        mask[:n, :n] = self.mask[:n, :n] | self.mask[:n, :n].T | np.eye(n, dtype=bool)
         return replace(self, mask=mask)
 
     def reach(self) -> np.ndarray:
