@@ -12,7 +12,7 @@ from flare.identify.families.measured.draft import Draft, midway
 from flare.identify.families.measured.observations import Observations
 from flare.identify.families.measured.rollout import Rollout, fitted
 from flare.identify.families.measured.sensitivity import Sensitivity
-from flare.identify.families.measured.subsets import Choice, Regression, applied, best_subset
+from flare.identify.families.measured.subsets import Choice, Regression, applied, best_subset, sharpened
 from flare.identify.families.measured.terms import Points, Term, evaluate, slopes
 from flare.identify.families.measured.vocabulary import Vocabulary
 from flare.identify.regression import least_squares
@@ -131,6 +131,10 @@ def _with_shapes(
     present = {name for term in terms for name in term.variables}
     plain = [term for term in vocabulary.plain if term.variables <= present]
     offered = vocabulary.allowed([*plain, *start, *regression.shared, *vocabulary.shaped(curved, present)], column)
+    linear = [term for term in vocabulary.allowed(plain, column) if term.linear]
+    simple = sorted({term for term in terms if not (term.linear or term.constants)}, key=lambda term: (term.cost, term))
+    bases = [linear, linear + simple[:1]][: 1 + bool(simple)]
+    offered += [term for base in bases for term in sharpened(regression, offered, base)]
     return min(choice, best_subset(regression, offered, choice.terms))
 
 

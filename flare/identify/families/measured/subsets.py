@@ -52,9 +52,7 @@ class Regression:
     ) -> None:
         self.operator, self.points, self.floor, self.price = operator, points, floor + 1e-300, price
         self.shared, self.required, self._cheap = shared, required, {term.kind for term in shared}
-        unit = others / (np.linalg.norm(others, axis=1, keepdims=True) + 1e-300)
-        _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
-        self._free = axes[sizes > 1e-9]
+        self._free = _orthonormal(others)
         self.target = target - (self._free @ target) @ self._free
         self._columns: dict[Term, np.ndarray] = {}
 
@@ -130,9 +128,39 @@ def best_subset(regression: Regression, terms: Sequence[Term], start: Sequence[T
     best = min(regression.refined(one, math.inf) for one in (tuple(start), beam.best.terms))
     for one in beam.rivals():
         # No constants can do much better than the richest subset has.
-        if regression.score(beam.least_misfit, one.terms) - regression.price / 2 < best.score and not out_of_time():
+        hope = regression.score(beam.least_misfit, one.terms) - regression.price / 2
+        if hope < best.score > one.score - tolerances.MOST_REFINING_GAIN and not out_of_time():
             best = min(best, regression.refined(one.terms, best.score))
     return best
+
+
+def sharpened(regression: Regression, terms: Sequence[Term], base: Sequence[Term]) -> list[Term]:
+    """The forms among `terms` that add most to `base`, with the constants that suit them best.
+
+    Between the points of its grid, the right function can fit far worse than several wrong ones together.
+    """
+    terms, axes = [term for term in terms if term.constants], _orthonormal(regression.columns(base))
+    columns = regression.columns(terms)
+    lengths, along = np.einsum("ij,ij->i", columns, columns), columns @ axes.T
+    own = lengths - np.einsum("ij,ij->i", along, along)
+    cross = columns @ regression.target - along @ (axes @ regression.target)
+    gains = cross**2 / np.where(own > tolerances.COLLINEAR * lengths, own, np.inf)
+    leaders: dict[tuple[str, bool], Term] = {}
+    for at in np.argsort(-gains, kind="stable"):
+        leaders.setdefault((terms[at].form, terms[at].constants[0] > 0), terms[at])
+    best, found = math.inf, []
+    for term in list(leaders.values())[: tolerances.SHARPENED]:
+        choice = regression.refined([*base, term], best + tolerances.IN_REACH * regression.price)
+        best = min(best, choice.score)
+        found.append(choice.terms[-1])
+    return found
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the same space as `columns` (count, rows)."""
+    unit = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300)
+    _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
+    return axes[sizes > 1e-9]
 
 
 class _Beam:

@@ -58,7 +58,10 @@ MOST_MONOMIALS, MOST_SHAPED = 300, 1500
 # A term adds nothing to others if less than this share of its square is its own. Rounding is near 1e-14.
 COLLINEAR = 1e-11
 # The subsets of each size whose inner constants are refined, and the most Gauss-Newton steps for one.
-REFINED, REFINING_STEPS = 6, 10
+REFINED, REFINING_STEPS = 4, 10
+# The forms whose constants are refined before the search, for as long as they may come within so many terms' price of
+# the best. After that, constants lower the logarithm of a misfit by no more than the last number.
+SHARPENED, IN_REACH, MOST_REFINING_GAIN = 20, 2.0, 1.5
 # Those steps end at this share of the price of a term.
 SETTLED = 0.02
 # An inner constant stays within this factor of the grid that it started on. Beyond, its term is a monomial in disguise.

@@ -73,6 +73,10 @@ class Range(NamedTuple):
         return self.low > -0.05 * self.high
 
     @property
+    def one_sided(self) -> bool:
+        return self.low > 0 or self.high < 0
+
+    @property
     def crosses_zero(self) -> bool:
         return min(-self.low, self.high) > 0.05 * self.reach
 
@@ -142,9 +146,10 @@ class Vocabulary:
         alone = [term for pair in pairs for term in self._joint(*pair)]
         shapes = [term for x in variables for term in self._fixed_in(x)]
         shapes += [term for x in variables if x not in self.turns for term in self._with_constants(x)]
-        shapes += [
-            term for pair in permutations([x for x in self.ranges if x in present], 2) for term in self._of(*pair)
-        ]
+        ordered = list(permutations([x for x in self.ranges if x in present], 2))
+        shapes += [term for pair in ordered for term in self._between(*pair)]
+        # Not times a further variable: a product of cosines would then stand in for a cubic.
+        alone += [term for pair in ordered for term in self._sines(*pair)]
         products = [_times(x, term) for x in factors for term in shapes if x == "1" or len(term.constants) < 2]
         return sorted(alone + products, key=lambda term: (term.factor != "1", term.cost))[: tolerances.MOST_SHAPED]
 
@@ -161,7 +166,7 @@ class Vocabulary:
         elif span.positive:
             # A level that comes near zero must not end a forecast by passing it.
             yield _fixed(f"sqrt({x})" if span.low > 0.1 * span.high else f"sqrt(max({x}, 0))")
-        if span.low > 0 or span.high < 0:
+        if span.one_sided:
             yield from (_fixed(f"{x}**-1"), _fixed(f"{x}**-2", 1))
 
     def _differences(self, x: str, y: str) -> Iterator[Term]:
@@ -169,21 +174,21 @@ class Vocabulary:
         for unit in (unit for unit in self.angles.get(x, ()) if unit in self.angles.get(y, ())):
             yield _fixed(f"sin({unit}({x} - {y}))")._replace(cost=1 + FUNCTION_COST + FACTOR_COST)
 
-    def _of(self, x: str, y: str) -> Iterator[Term]:
-        """Functions of an ordered pair: products of sines, and flow or drag between two levels or speeds."""
+    def _sines(self, x: str, y: str) -> Iterator[Term]:
+        """The products and ratios that polar and spherical coordinates bring."""
         for one, other in product(self.angles.get(x, ()), self.angles.get(y, ())):
             sin_x, cos_x, sin_y, cos_y = (f"{f}({of})" for of in (one + x, other + y) for f in ("sin", "cos"))
             yield from (_fixed(f"{sin_x}*{cos_y}", 1), _fixed(f"{sin_x}*{cos_y}**2", 2))
             yield _fixed(f"{cos_x}*{cos_y}/{sin_y}", 2)
-            yield from (_fixed(f"{sin_x}*{sin_y}", 1), _fixed(f"{cos_x}*{cos_y}", 1)) if x < y else ()
-        if x in self.turns or y in self.turns:
-            pass
-        elif x < y:
+            yield from (_fixed(f"{sin_x}*{sin_y}", 1), _fixed(f"{cos_x}*{cos_y}", 3)) if x < y else ()
+        if y not in self.turns and self.ranges[y].one_sided:
+            yield from (_fixed(f"{f}({unit}{x})/{y}", 1) for unit in self.angles.get(x, ()) for f in ("sin", "cos"))
+
+    def _between(self, x: str, y: str) -> Iterator[Term]:
+        """Drag and flow between two speeds or levels."""
+        if x > y and x not in self.turns and y not in self.turns:
             yield _fixed(f"({x} - {y})*abs({x} - {y})", 1)
             yield _fixed(f"sign({x} - {y})*sqrt(abs({x} - {y}))", 1)
-        if y not in self.turns and (self.ranges[y].low > 0 or self.ranges[y].high < 0):
-            for unit in self.angles.get(x, ()):
-                yield from (_fixed(f"{f}({unit}{x})/{y}", 1) for f in ("sin", "cos"))
 
     def _with_constants(self, x: str) -> Iterator[Term]:
         """Saturation, exponentials, logarithms, powers, sigmoids, sines of any period, and dead zones."""
