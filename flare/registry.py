@@ -43,6 +43,8 @@ _BUILT_IN = {
     "family": {
         "blocks": "flare.identify.families.blocks:BlockOriented",
         "equation": "flare.identify.families.equation:OwnEquation",
+        "friction": "flare.identify.families.friction:FrictionHysteresis",
+        "integrator": "flare.identify.families.integrator:Integrator",
         "linear": "flare.identify.families.linear:LinearModal",
         "measured": "flare.identify.families.measured:MeasuredStates",
         "process": "flare.identify.families.process:ProcessModel",

@@ -162,3 +162,10 @@ def compiled(template: Template, inputs: int) -> Compiled:
         tuple((name, low, high, len(values)) for name, (low, high, values) in template.functions.items()),
         tuple(template.delays),
     )
+
+
+def along(template: Template, text: str, states: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """An expression in the template's names at `states` (samples, n) and `u` (samples, inputs)."""
+    variables = [*template.states, *(f"u{index + 1}" for index in range(u.shape[1]))]
+    program = Program([text], variables, template.values, template.functions)
+    return Evaluation(program, np.hstack([states, u]), program.inner).values[:, 0]

@@ -81,11 +81,9 @@ def _grown(
 
 
 def _with(template: Template, additions: dict[str, Addition]) -> Template:
-    texts, d = [*template.rates, *template.outputs], len(template.rates)
-    for name, (row, term, _) in additions.items():
-        texts[row] = texts[row] if name in template.constants else f"{texts[row]} + {name}*({term})"
+    terms = [(row, f"{name}*({term})") for name, (row, term, _) in additions.items() if name not in template.constants]
     constants = {**template.constants, **dict.fromkeys(additions, Constant(0.0, optional=True))}
-    return replace(template, rates=[str(text) for text in texts[:d]], outputs=texts[d:], constants=constants)
+    return replace(template.with_terms(terms), constants=constants)
 
 
 def _ranked(

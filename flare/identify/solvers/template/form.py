@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -104,6 +104,13 @@ class Template:
             for name, spline in self.functions.items()
         }
         return replace(template, functions=functions)
+
+    def with_terms(self, terms: Iterable[tuple[int, str]]) -> "Template":
+        """With each term added to its row, where the rates are counted first and then the outputs."""
+        texts, d = [*self.rates, *self.outputs], len(self.rates)
+        for row, term in terms:
+            texts[row] = f"{texts[row]} + {term}"
+        return replace(self, rates=[str(text) for text in texts[:d]], outputs=texts[d:])
 
     def without(self, *names: str) -> "Template":
         """With these constants fixed at zero, and without the constants and functions that are then not used."""
