@@ -48,6 +48,7 @@ _BUILT_IN = {
         "linear": "flare.identify.families.linear:LinearModal",
         "measured": "flare.identify.families.measured:MeasuredStates",
         "process": "flare.identify.families.process:ProcessModel",
+        "ringdown": "flare.identify.families.ringdown:RingDown",
         "reference": "flare.baselines.family:ArxReference",
         "sparse": "flare.identify.families.sparse:SparseLatent",
     },

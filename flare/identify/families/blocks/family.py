@@ -77,10 +77,10 @@ class BlockOriented(ModelFamily):
             return None
         if added == "function":
             ranked = starts.race(data, starts.with_function(data, start, count, rng), states > FEW_STATES)
+        elif added == "play":
+            ranked = starts.race(data, starts.with_play(data, start, max(4, count // 3), rng), states > FEW_STATES)
         elif added == "states":
-            ranked = starts.race(
-                data, starts.with_states(data, start, states - start.system.n, max(4, count // 3), rng)
-            )
+            ranked = starts.race(data, starts.with_states(data, start, states - start.system.n, max(2, count // 8)))
         else:
             ranked = [start]
         if not ranked:
@@ -138,14 +138,18 @@ def _grown(problem: IdentificationProblem, trial: Trial, first: bool) -> Iterato
     n, q, way = trial.spec.settings["states"], trial.spec.settings["functions"], trial.spec.interpolation
     if q < _MOST_FUNCTIONS:
         yield _spec(n, q + 1, "function", trial.key, way)
-    yield _spec(n + 1 + (n > FEW_STATES), q, "states", trial.key, way)
+        yield _spec(n + 1, q + 1, "play", trial.key, way)
+    for more in (1, 2) if n <= FEW_STATES else (4,):
+        yield _spec(n + more, q, "states", trial.key, way)
     for other in problem.interpolations if first else ():
         if other != way:
             yield _spec(n, q, "nothing", trial.key, other)
 
 
 def _spec(states: int, functions: int, add: str, parent: str | None, way: Interpolation) -> Spec:
-    label = f"{states} state{'s' * (states > 1)}, {functions} function{'s' * (functions > 1)}"
+    label = f"{states} state{'s' * (states > 1)}, {functions} function{'s' * (functions > 1)}" + ", one a play" * (
+        add == "play"
+    )
     return Spec(label, {"states": states, "functions": functions, "add": add}, config.LONG, parent, way)
 
 

@@ -77,13 +77,13 @@ def whitened(fit: Fitted) -> System:
     return system.about(x.mean(0)).in_basis(axes * np.sqrt(np.maximum(energies, 1e-4)))
 
 
-def race(data: Data, field: Sequence[System], only_new: bool = False, heats=_HEATS) -> list[Fitted]:
+def race(data: Data, field: Sequence[System], only_new: bool = False) -> list[Fitted]:
     """Successive halving: a few iterations for all, and more for the best. The result is ranked by Akaike's criterion.
 
     With `only_new`, the first heat leaves alone all but the last function and its paths.
     """
     ranked: list[Fitted] = []
-    for heat, iterations in enumerate(heats):
+    for heat, iterations in enumerate(_HEATS):
         fits = []
         for system in field:
             free = system.mask.copy()

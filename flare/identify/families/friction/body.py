@@ -81,5 +81,7 @@ class Body(NamedTuple):
             for at, term in enumerate(used)
         }
         rates = [" + ".join(f"a{row}_{term}*{terms[term]}" for term in used) for row in range(d)]
-        template = Template([*states[d:], *rates], outputs, constants, names=names, interpolation=problem.interpolations[0])
+        template = Template(
+            [*states[d:], *rates], outputs, constants, names=names, interpolation=problem.interpolations[0]
+        )
         return Solution(template, segments, guess, problem.first_horizon)

@@ -71,7 +71,9 @@ def described(template: Template) -> str:
     kinds = {re.sub(r"[\d_]+$", "", name) for name in template.free}
     found = ["Coulomb friction" + " with a Stribeck effect" * ("rise" in kinds)] * ("sharp" in kinds)
     if "yield" in kinds:
-        found.append("Bouc-Wen hysteresis" if "shape" in kinds else "LuGre friction" if "rise" in kinds else "Dahl friction")
+        found.append(
+            "Bouc-Wen hysteresis" if "shape" in kinds else "LuGre friction" if "rise" in kinds else "Dahl friction"
+        )
     return " and ".join(found)
 
 
@@ -82,7 +84,9 @@ def _pushed(template: Template, joint: Joint, force: str, constants: dict[str, C
 
 
 def _speed(solution: Solution, joint: Joint) -> np.ndarray:
-    return along(solution.template, joint.speed, rows(solution.states), rows(solution.segments.u)).reshape(solution.states.shape[:2])
+    return along(solution.template, joint.speed, rows(solution.states), rows(solution.segments.u)).reshape(
+        solution.states.shape[:2]
+    )
 
 
 def _rms(values: np.ndarray) -> float:

@@ -80,11 +80,16 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
 def _with_one_more(problem: IdentificationProblem, body: Body, solution: Solution) -> Iterator[Solution]:
     """Rough fits with each element in each joint, on the solution's own horizon."""
     template = solution.template
-    starts = [one for joint in body.joints for element in (coulomb, bouc_wen) for one in element(problem, solution, joint)]
+    starts = [
+        one for joint in body.joints for element in (coulomb, bouc_wen) for one in element(problem, solution, joint)
+    ]
     # A hysteretic actuator or sensor: the loop is added to a response, and follows the motion behind that.
     for channel, coordinate in enumerate(body.coordinates if not body.rates else ()):
         joint = Joint(f"({template.rates[coordinate]})", (len(template.rates) + channel,))
-        hidden = ["" if index % len(body.coordinates) == coordinate and index < len(body.states) else name for index, name in enumerate(template.names)]
+        hidden = [
+            "" if index % len(body.coordinates) == coordinate and index < len(body.states) else name
+            for index, name in enumerate(template.names)
+        ]
         starts += bouc_wen(problem, replace(solution, template=replace(template, names=hidden)), joint)
     for start in starts if math.isfinite(solution.error) else ():
         if not out_of_time():

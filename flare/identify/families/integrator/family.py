@@ -89,9 +89,15 @@ def _start(
         """The text of a path before its lag, and its values along each recording."""
         drives = regression.drives[path.drive]
         if not path.scheduled:
-            return f"{constant(Constant(coefficients.item(), optional=True))}*{path.drive}", [coefficients * one for one in drives]
-        spline = functions[f"f{len(functions) + 1}"] = store.spline(path)._replace(coefficients=tuple(coefficients.tolist()))
-        return f"f{len(functions)}(z1)*{path.drive}", [spline(at) * one for at, one in zip(store.levels, drives, strict=True)]
+            return f"{constant(Constant(coefficients.item(), optional=True))}*{path.drive}", [
+                coefficients * one for one in drives
+            ]
+        spline = functions[f"f{len(functions) + 1}"] = store.spline(path)._replace(
+            coefficients=tuple(coefficients.tolist())
+        )
+        return f"f{len(functions)}(z1)*{path.drive}", [
+            spline(at) * one for at, one in zip(store.levels, drives, strict=True)
+        ]
 
     sources = [*(f"u{index + 1}" for index in range(problem.inputs)), "1"]
     flows = [
@@ -105,7 +111,9 @@ def _start(
         for number, lag in enumerate(sorted({path.lag for path in found} - {0.0}), start=1):
             # The state is in the response's units, and the gains are rates, so that each is one term.
             speed, state = 1 / (lag * problem.dt), f"z{len(rates) + 1}"
-            texts, values = zip(*(term(path, speed * one) for path, one in found.items() if path.lag == lag), strict=True)
+            texts, values = zip(
+                *(term(path, speed * one) for path, one in found.items() if path.lag == lag), strict=True
+            )
             decay = constant(Constant(speed, 0.0, 1 / problem.dt, logarithmic=True))
             rates.append(f"{' + '.join(texts)} - {decay}*{state}")
             series.append([regression.lagged(sum(each) / speed, lag) for each in zip(*values, strict=True)])
@@ -113,7 +121,9 @@ def _start(
             parts.append(state)
         outputs.append(" + ".join(parts))
     segments = _segments(problem)
-    states = np.array([[one[index][first : first + segments.length] for one in series] for index, first in segments.places])
+    states = np.array(
+        [[one[index][first : first + segments.length] for one in series] for index, first in segments.places]
+    )
     names = [unused(name, columns) for name in names]
     template = Template(rates, outputs, constants, 1, functions, names=names, interpolation=problem.interpolations[0])
     return Solution(template, segments, states.transpose(0, 2, 1), segments.length)

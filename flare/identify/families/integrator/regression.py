@@ -60,10 +60,17 @@ class Regression:
     """The training recordings, as the responses `x` in the user's units and the inputs `u` of each."""
 
     def __init__(self, problem: IdentificationProblem) -> None:
-        self.dt, self.x, self.u = problem.dt, [problem.responses(y) for y, _ in problem.train], [u for _, u in problem.train]
+        self.dt, self.x, self.u = (
+            problem.dt,
+            [problem.responses(y) for y, _ in problem.train],
+            [u for _, u in problem.train],
+        )
         slowest = max(_FASTEST, _SLOWEST * max(map(len, self.x)))
         self.lags = np.geomspace(_FASTEST, slowest, 1 + round(math.log(slowest / _FASTEST, _SPACING))).tolist()
-        self._hold, self._rows = problem.interpolations[0] == "hold", slice(None, None, max(1, problem.samples // _ROWS))
+        self._hold, self._rows = (
+            problem.interpolations[0] == "hold",
+            slice(None, None, max(1, problem.samples // _ROWS)),
+        )
         self._target = self._stacked(self.x)
         self.drives = {"1": [np.ones(len(u)) for u in self.u]}
         for index, (low, high) in enumerate(problem.scaling.input_range.numpy().T):
@@ -98,7 +105,9 @@ class Regression:
                 weights /= weights[np.argmax(np.abs(weights[: len(used)] * totals[:, used].std(0))[: len(moving)])]
                 mix = np.zeros(totals.shape[1])
                 mix[used] = weights[: len(used)]
-                store = Store(mix, [one @ mix + at for one, at in zip(integrals, [0, *weights[len(used) :]], strict=True)])
+                store = Store(
+                    mix, [one @ mix + at for one, at in zip(integrals, [0, *weights[len(used) :]], strict=True)]
+                )
                 if np.isfinite(weights).all():
                     curve = rest(self._column(Path("1", True, 0.0), store))
                     left = (y - curve @ least_squares(curve, y[:, None], 1e-7)[:, 0]).std() / (y.std() + 1e-300)
@@ -131,7 +140,9 @@ class Regression:
         for y, mean in zip((self._target - level).T, level, strict=True):
             cross = design.T @ y
 
-            def solved(chosen: list[Path], cross: np.ndarray = cross, energy: float = y @ y) -> tuple[float, np.ndarray]:
+            def solved(
+                chosen: list[Path], cross: np.ndarray = cross, energy: float = y @ y
+            ) -> tuple[float, np.ndarray]:
                 lags = [Path("", False, lag) for lag in {path.lag for path in chosen} if lag]
                 at = np.concatenate([places[path] for path in (*chosen, *lags)])
                 weights = np.linalg.solve(gram[np.ix_(at, at)], cross[at])
@@ -140,7 +151,10 @@ class Regression:
                 return (error + price * size if len(chosen) + 2 * len(lags) <= most else math.inf), weights / sizes[at]
 
             chosen = [Path("1", False, 0.0)]
-            while solved(better := min(_neighbours(chosen, paths), key=lambda one: solved(one)[0]))[0] < solved(chosen)[0] - 1e-9:
+            while (
+                solved(better := min(_neighbours(chosen, paths), key=lambda one: solved(one)[0]))[0]
+                < solved(chosen)[0] - 1e-9
+            ):
                 chosen = better
             parts = np.split(solved(chosen)[1], np.cumsum([len(places[path]) for path in chosen]))
             yield {path: part + mean * (path.drive == "1") for path, part in zip(chosen, parts, strict=False)}

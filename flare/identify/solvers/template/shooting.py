@@ -129,14 +129,14 @@ class Shooting:
             self._penalty = self._roughness(self.linearise(self.start).scale[0])
             self.start = self.point(self.start.unknowns, self.start.starts)
 
-    def solve(self) -> Solution:
-        """The solution at the nearest minimum."""
+    def solve(self, damping: float = 1e-3) -> Solution:
+        """The solution at the nearest minimum. `damping` is that of the first step."""
         if not self.start:
             return replace(self.solution, error=math.inf)
         iterations, tolerance, *_ = self.effort
         point, floor = self.start, self.problem.rtol**2
         for _ in range(_RESCUES if iterations else 0):
-            descended = minimise(point, self.linearise, self.move, iterations, floor, tolerance, 1e-3)
+            descended = minimise(point, self.linearise, self.move, iterations, floor, tolerance, damping)
             point = self._continued(descended)
             if not point.loss + floor < _RESCUED * (descended.loss + floor):
                 break
