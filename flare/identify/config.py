@@ -50,6 +50,9 @@ LONGEST_STRETCH = 12_000
 # The number of stretches, which overlap where data is short so that no single first state decides, and their samples.
 STRETCHES, VALIDATED_SAMPLES = (8, 24), 100_000
 SHORT_RUNS = 48
+# A few validation stretches are a lottery. With fewer paces than this, free runs of the training data get this share of
+# the say, as in Efron's .632 estimator.
+SCARCE_PACES, TRAINING_SHARE = 100, 0.368
 # Residuals count as noise while their autocorrelation at these lags stays below this, and the error below the last.
 WHITE_LAGS, WHITE_CORRELATION, LOUDEST_NOISE = (1, 2, 3, 5, 8), 0.1, 0.25
 # Each of this many leading modes must pass alone, since the noise of many channels would hide what is left in a few.

@@ -52,7 +52,10 @@ class Ranking:
 
     def cost(self, trial: Trial) -> float:
         """Lower is better. It is infinite for a trial without a model."""
-        cost = math.log(max(self.error(trial), self.enough)) + self._weight * math.log(max(trial.size, 1))
+        error = self.error(trial)
+        if trial.training_run is not None and not self.short:
+            error *= 1 + config.TRAINING_SHARE * (trial.training_run / (trial.error + 1e-300) - 1)
+        cost = math.log(max(error, self.enough)) + self._weight * math.log(max(trial.size, 1))
         cost += config.HANDICAP_PENALTY * trial.handicaps + config.LATENT_PENALTY * (not trial.named)
         # A model that leaves only noise is right, and the system itself may well blow up.
         if trial.blown_up and not self.settles(trial):
@@ -63,6 +66,11 @@ class Ranking:
     def settled(self) -> Trial | None:
         """The cheapest trial that settles, if there is one."""
         return next(filter(self.settles, self.ranked), None)
+
+    @property
+    def settled_by_name(self) -> bool:
+        """Whether an equation in the user's own variables settles. Until then, one could still win a tie."""
+        return any(trial.named and self.settles(trial) for trial in self.ranked)
 
     @property
     def least_cost(self) -> float:

@@ -94,6 +94,7 @@ class Trial:
         error: The mean of `errors`, the free-run errors on the validation stretches.
         short_error: The error of short forecasts, relative to that of holding the last sample.
         training_error: The fit's own `error`.
+        training_run: The error of free runs on the training data, if validation data is too scarce to judge alone.
         size: The number of `terms`, and the fit's `extra_size`.
         vocabulary: The terms that are active in some equation.
         named: Whether the equation is in the user's own variables.
@@ -114,6 +115,7 @@ class Trial:
     errors: tuple[float, ...] = ()
     short_error: float = math.inf
     training_error: float = math.inf
+    training_run: float | None = None
     terms: int = 0
     size: float = 0.0
     dimension: int = 0

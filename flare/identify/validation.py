@@ -1,6 +1,7 @@
 """How a fitted model is judged: by free runs and short forecasts on the validation data, and by a stress test."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Scores(NamedTuple):
     short_error: float
     blown_up: float
     white: bool
+    training_run: float | None
 
 
 def validate(problem: IdentificationProblem, model: Model) -> Scores:
@@ -28,12 +30,19 @@ def validate(problem: IdentificationProblem, model: Model) -> Scores:
     errors, residuals = _free_runs(problem, model)
     error = float(errors.mean())
     white = error < config.LOUDEST_NOISE and is_white(residuals)
-    return Scores(error, tuple(errors.tolist()), short_error(problem, model), _stress(problem, model), white)
+    short, blown_up = short_error(problem, model), _stress(problem, model)
+    return Scores(error, tuple(errors.tolist()), short, blown_up, white, _training_run(problem, model))
 
 
 def validation_error(problem: IdentificationProblem, model: Model) -> float:
     """The centred error of free runs on the validation stretches, for a family that chooses between its own fits."""
     return float(_free_runs(problem, model)[0].mean())
+
+
+def comparable_errors(problem: IdentificationProblem, models: Sequence[Model]) -> list[float]:
+    """The validation errors of some models or, if the free runs of all fail, as under chaos, their short errors."""
+    errors = [validation_error(problem, model) for model in models]
+    return errors if min(errors) < config.POOR else [short_error(problem, model) for model in models]
 
 
 def is_white(residuals: np.ndarray) -> bool:
@@ -88,6 +97,18 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
         # Nothing was held out, so each term pays as in the Bayesian information criterion.
         errors *= math.exp(model.equation.active_terms * math.log(problem.samples) / (2 * problem.samples))
     return errors, residuals
+
+
+def _training_run(problem: IdentificationProblem, model: Model) -> float | None:
+    """Where validation data is scarce, the error of as long free runs of the training data."""
+    if problem.val is problem.train or sum(len(y) for y, _ in problem.val) > config.SCARCE_PACES * problem.pace:
+        return None
+    length = Segments.cut(problem.train, stretches(problem).length, 1).length
+    if length <= max(problem.history, model.window):
+        return None
+    segments = _spread(problem.train, length, config.STRETCHES[0])
+    residuals = _residuals(model, segments, problem.history)
+    return min(float(centred_errors(residuals, segments.y[:, length - residuals.shape[1] :]).mean()), 1e6)
 
 
 def short_error(problem: IdentificationProblem, model: Model) -> float:

@@ -28,6 +28,8 @@ from flare.networks.expression import ExpressionDecoder
 
 # The likelihood is differentiated numerically, which limits the states, the inputs and the measured values.
 _MOST_STATES, _MOST_INPUTS, _VALUES = 4, 6, 6000
+# A Kalman filter needs about this many samples to forget its start.
+_SHORTEST = 12
 # Dead times are looked for up to this share of a recording, and this many samples.
 _LONGEST_DELAY = (0.25, 400)
 # A fraction of a sample is left to the likelihood, which needs a start above zero.
@@ -46,7 +48,8 @@ class ProcessModel(ModelFamily):
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         fits = 0 < problem.inputs <= _MOST_INPUTS and problem.channels == problem.scaling.shape[0] <= _MOST_STATES
-        return self.follow(_stages(problem), finished) if fits and not Ranking(problem, finished).settled else []
+        fits = fits and problem.segments.length >= _SHORTEST
+        return self.follow(_stages(problem, Ranking(problem, finished)), finished) if fits else []
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         data, order = _Data(problem), spec.settings["order"]
@@ -69,9 +72,11 @@ class ProcessModel(ModelFamily):
         return filter(None, [self.fit(problem, fit.state, None, math.inf)])
 
 
-def _stages(problem: IdentificationProblem) -> Stages:
+def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     orders = [order for order in (1, 2) if order * problem.channels <= _MOST_STATES]
     for disturbed in (False, True):
+        if ranking.settled_by_name or (disturbed and ranking.settled):
+            return
         label = ", dead time" + ", disturbance" * disturbed
         yield [Spec(f"order {order}{label}", {"order": order, "disturbed": disturbed}) for order in orders]
 

@@ -101,9 +101,11 @@ class _WeakForm:
         self.equation, self.u, self.chart = equation, segments.u, chart
         spline = CubicSpline(np.arange(segments.length) * equation.dt, chart.z, axis=1)
         self.states = np.concatenate([spline(spline.x, order) for order in range(equation.order)], axis=-1)
-        segment, start = np.divmod(thinned(len(segments) * (segments.length - 6), 2000), segments.length - 6)
-        self._at = segment[:, None], start[:, None] + 1 + np.arange(len(_WEIGHTS))
-        self.target = _WEIGHTS @ spline(spline.x, equation.order)[self._at]
+        self._weights = _WEIGHTS if segments.length > len(_WEIGHTS) + 1 else np.ones(1)
+        places = max(1, segments.length - len(self._weights) - 1)
+        segment, start = np.divmod(thinned(len(segments) * places, 2000), places)
+        self._at = segment[:, None], start[:, None] + 1 + np.arange(len(self._weights))
+        self.target = self._weights @ spline(spline.x, equation.order)[self._at]
         # A chart is least reliable at its thinly visited edges, and a few such samples would decide the fit.
         terms, kept = self.terms(1.0), np.ones(len(self.target), bool)
         for _ in range(3):
@@ -120,7 +122,7 @@ class _WeakForm:
 
     def terms(self, scale: float) -> np.ndarray:
         terms = features(self.equation, scale * self.states[self._at], self.u[self._at])
-        return np.nan_to_num(_WEIGHTS @ terms, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(self._weights @ terms, posinf=0.0, neginf=0.0)
 
     def _misfit(self, scale: float) -> float:
         terms = self.terms(scale)

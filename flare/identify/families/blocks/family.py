@@ -31,8 +31,9 @@ _LADDER = ((1, 2), (3, 4), (6,), (8,), (12,), (16,), (24,), (32,), (48,))
 _TOO_FEW_STATES = 1.5
 # More states or functions count as a gain if they cut the validation error by this factor.
 _GAIN = 0.95
-# Growth is given up once the best model of any family is this many times more accurate.
-_FAR_BEHIND = 3.0
+# Growth is given up once it cannot catch up with the best model of any family: at first by this much in cost, and then
+# by so many times its last gain. A second model is grown beside the best if it is near that in cost.
+_FIRST_HOPE, _STEPS_AHEAD, _NEAR = 1.0, 3.0, 0.1
 _MOST_FUNCTIONS, _MOST_GROWTH = 6, 6
 # A race has this many samples, or so many for each state if that is more. Its winner is fitted to a multiple of that.
 _RACE_SAMPLES, _FOR_EACH_STATE, _MORE_SAMPLES = 3000, 500, 4
@@ -120,14 +121,17 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
         if orders and not _least(own) < _GAIN * before:
             break
 
-    beam = Ranking(problem, own).ranked[:2]
+    if not (ranked := Ranking(problem, own).ranked):
+        return
+    beam, hope = [one for one in ranked[:2] if ranking.cost(one) < ranking.cost(ranked[0]) + _NEAR], _FIRST_HOPE
     for step in range(_MOST_GROWTH):
-        beam = [one for one in beam if one.error <= _FAR_BEHIND * ranking.least_error]
-        if not beam:
+        if (before := ranking.cost(beam[0])) - hope > ranking.least_cost + config.IN_REACH / 2:
             return
         grown = yield [spec for one in beam for spec in _grown(problem, one, not step)]
-        gained = Ranking(problem, [one for one in grown if one.error < _GAIN * _least(own)])
-        own, beam = own + grown, gained.ranked[:1]
+        beam = Ranking(problem, [one for one in grown if one.error < _GAIN * _least(own)]).ranked[:1]
+        if not beam or (gain := before - ranking.cost(beam[0])) < 0:
+            return
+        own, hope = own + grown, _STEPS_AHEAD * gain
 
 
 def _least(trials: list[Trial]) -> float:

@@ -59,11 +59,16 @@ class FrictionHysteresis(ModelFamily):
         if warm_start:
             return _fit(problem, _developed(problem, body, warm_start.state))
         linear = polish(problem, body.start(problem, segments), _ROUGH)
-        best = min(_with_one_more(problem, body, linear), key=lambda one: one.error, default=linear)
-        if not best.error < _SHOWS * linear.error:
+        starts = sorted(_with_one_more(problem, body, linear), key=lambda one: -one.error)
+        # Over short pieces, the free start of a hidden state flatters an element. So the best of each kind goes on.
+        kinds = {len(one.template.rates): one for one in starts if one.error < _SHOWS * linear.error}
+        if not kinds:
             raise Abandoned("the data show no friction or hysteresis")
-        ways = [replace(best, template=replace(best.template, interpolation=way)) for way in problem.interpolations]
-        return _fit(problem, best_of(problem, ways, _ROUGH)[:1])
+        solutions = []
+        for best in kinds.values():
+            ways = [replace(best, template=replace(best.template, interpolation=way)) for way in problem.interpolations]
+            solutions += _continued(problem, ways)
+        return _fit(problem, solutions)
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         return filter(None, [fit_of(problem, refit(problem, fit), fit.summary)])
@@ -75,6 +80,13 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     best = min(trials, key=ranking.error)
     if best.terms and ranking.error(best) < _PROMISING * ranking.least_error:
         yield [Spec(f"{kinds[best.spec.settings['order']]}, developed", best.spec.settings, config.LONG, best.key)]
+
+
+def _continued(problem: IdentificationProblem, starts: list[Solution]) -> list[Solution]:
+    """The best start on whole segments, as it is and as pruned on short pieces, over which no term can mend a drift."""
+    best = min((polish(problem, one, _ROUGH) for one in starts), key=lambda one: one.error)
+    pruned = eliminate(problem, best, _ROUGH)[1:][-1:]
+    return [best_of(problem, [one], _ROUGH)[0] for one in (best, *pruned)]
 
 
 def _with_one_more(problem: IdentificationProblem, body: Body, solution: Solution) -> Iterator[Solution]:

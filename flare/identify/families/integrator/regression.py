@@ -30,7 +30,7 @@ _WORTH_A_FLOW = 0.8
 
 
 class Path(NamedTuple):
-    """A `drive`, as a term in the inputs, whose gain is `scheduled` on the store or not. A `lag` of 0 samples is none."""
+    """A `drive`, a term in the inputs, whose gain may be `scheduled` on the store. A `lag` of 0 samples is none."""
 
     drive: str
     scheduled: bool
@@ -98,7 +98,7 @@ class Regression:
         moving = [int(name[1:]) - 1 for name in inputs]
         choices = [[index] for index in moving] + [moving] * (len(moving) > 1) + [[*moving, -1]]
         found = []
-        for channel, y in enumerate(target.T):
+        for y in target.T:
             for used in choices:
                 weights = least_squares(np.hstack([totals[:, used], offsets]), y[:, None], 1e-7)[:, 0]
                 # In the units of the input that moves it most.
@@ -160,7 +160,7 @@ class Regression:
             yield {path: part + mean * (path.drive == "1") for path, part in zip(chosen, parts, strict=False)}
 
     def lagged(self, values: np.ndarray, lag: float) -> np.ndarray:
-        """`values` (T, ...) through a lag of unit gain from rest, or their integral over time if the lag is infinite."""
+        """`values` (T, ...) through a lag of unit gain from rest, or their integral if the lag is infinite."""
         if not lag:
             return values
         pole = math.exp(-1 / lag)
@@ -183,7 +183,7 @@ class Regression:
 
 
 def _neighbours(chosen: list[Path], paths: list[Path]) -> Iterator[list[Path]]:
-    """The sets with one path more, less or exchanged, or with one lag moved. The first path is the offset, and stays."""
+    """The sets with one path more, less or exchanged, or one lag moved. The first path is the offset, and stays."""
     taken = {(path.drive, path.lag): index for index, path in enumerate(chosen)}
     for path in paths:
         at = taken.get((path.drive, path.lag), len(chosen))

@@ -82,16 +82,10 @@ def lengthened(draft: Draft, data: Observations, guide: np.ndarray, lexicon: Lex
     return tied(improved(held, lexicon)) if lexicon else held
 
 
-def improved(rollout: Rollout, lexicon: Lexicon, dearer: float = 1.0) -> Rollout:
-    """Choose the terms anew about the solutions and fit them, for as long as that lowers the information criterion.
-
-    Args:
-        rollout: The fit to start from.
-        lexicon: The candidates.
-        dearer: A factor on the price of terms.
-    """
+def improved(rollout: Rollout, lexicon: Lexicon) -> Rollout:
+    """Choose the terms anew about the solutions and fit them, for as long as that lowers the information criterion."""
     for _ in range(tolerances.ROUNDS):
-        price = dearer * rollout.price
+        price = rollout.price
         for draft in () if out_of_time() else _Choices(rollout, price).drafts(lexicon(rollout.points)):
             if (trial := rollout.refitted(draft)).score(price) < rollout.score(price):
                 rollout = trial
@@ -99,6 +93,15 @@ def improved(rollout: Rollout, lexicon: Lexicon, dearer: float = 1.0) -> Rollout
         else:
             break
     return rollout
+
+
+def thinned(rollout: Rollout) -> Iterator[Rollout]:
+    """Backward elimination: ever shorter equations, each without the term that the one before misses least."""
+    while sum(map(len, rollout.draft.rows)) > 1 and not out_of_time():
+        rollout = rollout.refitted(_Choices(rollout, rollout.price).without_weakest())
+        if not rollout.bounded.all():
+            return
+        yield rollout
 
 
 def tied(rollout: Rollout) -> Rollout:
@@ -182,6 +185,19 @@ class _Choices:
         for some in [changed, *([at] for at in changed if len(changed) > 1)] if changed else ():
             if any(chosen := [rows[at] if at in some else row for at, row in enumerate(old.rows)]):
                 yield self._weighted(chosen)
+
+    def without_weakest(self) -> Draft:
+        """The draft without the term whose loss the other terms make up for best."""
+        old = self.draft.rows
+        places = [(column, term) for column, row in enumerate(old) for term in row]
+        columns = np.vstack([self._effects(column, row)[: len(row)] for column, row in enumerate(old)])
+
+        def misfit(at: int) -> float:
+            rest = np.delete(columns, at, axis=0).T
+            return float(np.linalg.norm(rest @ least_squares(rest, self.target[:, None])[:, 0] - self.target))
+
+        weakest = places[min(range(len(places)), key=misfit)]
+        return self._weighted([tuple(term for term in row if (at, term) != weakest) for at, row in enumerate(old)])
 
     def _effects(self, column: int, row: Sequence[Term]) -> np.ndarray:
         """Those of the terms of one equation, and then those of their constants."""

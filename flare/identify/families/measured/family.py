@@ -1,18 +1,20 @@
 """The family whose coordinates are the measured columns."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
+from itertools import islice, takewhile
 
 import numpy as np
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Polynomial
 from flare.identify import config
-from flare.identify.families.base import ModelFamily, Stages
+from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.measured import tolerances
-from flare.identify.families.measured.choosing import Lexicon, lengthened, weak_draft
+from flare.identify.families.measured.choosing import Lexicon, lengthened, thinned, weak_draft
 from flare.identify.families.measured.draft import Draft
 from flare.identify.families.measured.observations import Observations
 from flare.identify.families.measured.rollout import Rollout
@@ -21,7 +23,7 @@ from flare.identify.problem import IdentificationProblem
 from flare.identify.readout import Budget, model_of
 from flare.identify.selection import Ranking
 from flare.identify.trials import Fit, Spec, Trial
-from flare.identify.validation import validation_error
+from flare.identify.validation import comparable_errors
 from flare.model.estimation import Refinement
 from flare.networks.expression import ExpressionDecoder
 
@@ -38,24 +40,58 @@ class MeasuredStates(ModelFamily):
         # Columns that repeat each other, or that never move, are no state.
         fits = problem.channels == problem.scaling.shape[0] <= tolerances.MOST_COLUMNS
         fits = fits and problem.inputs <= tolerances.MOST_INPUTS
-        return self.follow(_stages(problem), finished) if fits and not Ranking(problem, finished).settled else []
+        return self.follow(_stages(problem, Ranking(problem, finished)), finished) if fits else []
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         data, order = Observations.of(problem, spec.interpolation, tolerances.SAMPLES), spec.settings["order"]
         lexicon = _lexicon(problem, Draft.empty(order, data.columns))
+        if (
+            warm_start
+            and warm_start.white
+            and lengthened(warm_start.state, data, data.states(order)).loss > (warm_start.error**2)
+        ):
+            raise Abandoned("the other interpolation of the input fits better")
         return _fit_of(problem, lengthened(weak_draft(data, order, lexicon), data, data.states(order), lexicon))
+
+    def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        """Where more than noise is left, every small term is significant, so each must earn its place in the error."""
+        return () if fit.white else _shorter(problem, fit, 0.0)
+
+    def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        return islice(_shorter(problem, fit, math.inf), tolerances.ALTERNATIVES)
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         data = Observations.of(problem, fit.model.equation.interpolation, tolerances.FINAL_SAMPLES)
         yield _fit_of(problem, lengthened(fit.state, data, data.states(fit.state.order)))
 
 
-def _stages(problem: IdentificationProblem) -> Stages:
+def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     columns, (least_dimension, least_order, _) = problem.channels, problem.priors.needs(optional=False)
-    cost = config.QUICK if columns <= tolerances.FEW_COLUMNS else config.USUAL
+    field = tolerances.SENSORS_FOR_EACH * (problem.estimate or columns) <= columns
+    cost = config.QUICK if columns <= tolerances.FEW_COLUMNS else config.LONG if field else config.USUAL
+    # Fewer learned coordinates that settle show that the columns repeat each other.
+    done = ranking.settled_by_name or (ranking.settled and ranking.settled.states < columns)
+    tried = {trial.spec for trial in ranking.ranked}
     for order in [problem.order] if problem.order else range(least_order, 3):
-        if problem.dimension in (None, columns) and least_dimension <= columns <= tolerances.MOST_STATES / order:
-            yield [Spec(f"order {order}", {"order": order}, cost, interpolation=way) for way in problem.interpolations]
+        spec = Spec(f"order {order}", {"order": order}, cost, interpolation=problem.interpolations[0])
+        allowed = problem.dimension in (None, columns) and least_dimension <= columns <= tolerances.MOST_STATES / order
+        if allowed and (spec in tried or not done):
+            (first,) = yield [spec]
+            parent = first.key if first.terms else None
+            yield [replace(spec, interpolation=way, parent=parent) for way in problem.interpolations[1:]]
+
+
+def _shorter(problem: IdentificationProblem, fit: Fit, allowance: float) -> Iterator[Fit]:
+    """The fit with ever fewer terms, while its cost is at most `allowance` above that of the fit itself."""
+
+    def cost(rollout: Rollout) -> float:
+        return problem.parsimony.cost(math.sqrt(rollout.loss), sum(map(len, rollout.draft.rows)))
+
+    if not problem.priors.required:
+        data = Observations.of(problem, fit.model.equation.interpolation, tolerances.SAMPLES)
+        whole = lengthened(fit.state, data, data.states(fit.state.order))
+        for rollout in takewhile(lambda one: cost(one) <= cost(whole) + allowance, thinned(whole)):
+            yield _fit_of(problem, rollout)
 
 
 def _lexicon(problem: IdentificationProblem, draft: Draft) -> Lexicon:
@@ -85,8 +121,8 @@ def _fit_of(problem: IdentificationProblem, rollout: Rollout) -> Fit:
     if problem.direct_inputs:
         refined = deepcopy(model, {id(problem.scaling): problem.scaling})
         refined.refinement = Refinement(problem.history)
-        if validation_error(problem, refined) < config.WORTH_MORE_TERMS * validation_error(problem, model):
-            model = refined
+        plain_error, refined_error = comparable_errors(problem, [model, refined])
+        model = refined if refined_error < config.WORTH_MORE_TERMS * plain_error else model
     # Over short segments, free first states can make up for a wrong equation.
     long = data.length >= min(2 * problem.first_horizon, problem.segments.length - window)
     constants = sum(len(term.constants) for term in draft.terms)

@@ -4,6 +4,8 @@
 MOST_COLUMNS, MOST_STATES, MOST_INPUTS = 10, 12, 12
 # Up to this many columns, a fit takes about a second.
 FEW_COLUMNS = 4
+# With this many columns for each estimated dimension, learned coordinates are the likelier reading, and go first.
+SENSORS_FOR_EACH = 3
 # The share of a column's motion within a window that the weak form may leave unexplained beyond the noise. More than
 # that, and the columns are plainly not a state.
 UNEXPLAINED = 0.3
@@ -66,6 +68,9 @@ SHARPENED, IN_REACH, MOST_REFINING_GAIN = 20, 2.0, 1.5
 SETTLED = 0.02
 # An inner constant stays within this factor of the grid that it started on. Beyond, its term is a monomial in disguise.
 BEYOND_GRID = 4.0
+
+# The shorter equations that are fitted to show what the last terms are worth.
+ALTERNATIVES = 2
 
 # --- Multiple shooting. Each horizon is this many times the one before.
 HORIZON_GROWTH = 4
