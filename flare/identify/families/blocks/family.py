@@ -8,7 +8,7 @@ import numpy as np
 
 from flare.dynamics.forcing import Interpolation
 from flare.identify import config
-from flare.identify.families.base import ModelFamily, Stages
+from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.blocks import starts
 from flare.identify.families.blocks.forms import modal, summary
 from flare.identify.families.blocks.realisation import FirstState, realise
@@ -31,6 +31,8 @@ _LADDER = ((1, 2), (3, 4), (6,), (8,), (12,), (16,), (24,), (32,), (48,))
 _TOO_FEW_STATES = 1.5
 # More states or functions count as a gain if they cut the validation error by this factor.
 _GAIN = 0.95
+# They are not even validated unless they cut the training error by this factor.
+_SHOWS = 0.96
 # Growth is given up once it cannot catch up with the best model of any family: at first by this much in cost, and then
 # by so many times its last gain. A second model is grown beside the best if it is near that in cost.
 _FIRST_HOPE, _STEPS_AHEAD, _NEAR = 1.0, 3.0, 0.1
@@ -86,6 +88,9 @@ class BlockOriented(ModelFamily):
             ranked = [start]
         if not ranked:
             return None
+        # On disturbed data, one of many useless additions would else be lucky on the validation data.
+        if added != "nothing" and ranked[0].error > _SHOWS * solve(data, start.system, _iterations(states) // 4).error:
+            raise Abandoned(f"the training data show no need for the further {added}")
         more = data_of(problem, _MORE_SAMPLES * _race_samples(states), spec.interpolation)
         best = _polished(more, moved_to(more, tidied(ranked[0]), data.segments), _iterations(states))
         return _fit_of(problem, more, best, in_modes=False)
@@ -118,7 +123,9 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
         parents = [by_order[n].key if n > FEW_STATES else None for n in orders]
         before = _least(own)
         own += yield [_spec(n, 1, "function", parent, way) for n, parent in zip(orders, parents, strict=True)]
-        if orders and not _least(own) < _GAIN * before:
+        # A function may show only once the linear part is right.
+        lacking = math.isinf(_least(own)) and all(_GAIN * by_order[n].error > floor for n in orders if n in by_order)
+        if orders and not _least(own) < _GAIN * before and not (lacking and by_order):
             break
 
     if not (ranked := Ranking(problem, own).ranked):

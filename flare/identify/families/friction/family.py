@@ -36,8 +36,8 @@ _PACES, _SAMPLES = 200, (2500, 20_000)
 _ROUGH, _CAREFUL = Effort(10, 1e-2, 2500, caution=0.1), Effort(20, 2e-3, 5000)
 # An element must lower the error of the linear body to this share, or the data are taken to show none.
 _SHOWS = 0.85
-# A first fit is developed further if its error is within this factor of the best of any family.
-_PROMISING = 4.0
+# A first fit is developed further if its error is within these factors of the best of any family, and of a linear one.
+_PROMISING, _PAYS = 4.0, 1.05
 
 
 class FrictionHysteresis(ModelFamily):
@@ -78,7 +78,8 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     kinds = {1: "speeds", 2: "positions"}
     trials = yield [Spec(f"{kind}, one element", {"order": order}, config.LONG) for order, kind in kinds.items()]
     best = min(trials, key=ranking.error)
-    if best.terms and ranking.error(best) < _PROMISING * ranking.least_error:
+    linear = min((ranking.error(one) for one in ranking.ranked if one.linear), default=math.inf)
+    if best.terms and ranking.error(best) < min(_PROMISING * ranking.least_error, _PAYS * linear):
         yield [Spec(f"{kinds[best.spec.settings['order']]}, developed", best.spec.settings, config.LONG, best.key)]
 
 

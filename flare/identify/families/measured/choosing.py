@@ -82,10 +82,10 @@ def lengthened(draft: Draft, data: Observations, guide: np.ndarray, lexicon: Lex
     return tied(improved(held, lexicon)) if lexicon else held
 
 
-def improved(rollout: Rollout, lexicon: Lexicon) -> Rollout:
+def improved(rollout: Rollout, lexicon: Lexicon, least_price: float = 0.0) -> Rollout:
     """Choose the terms anew about the solutions and fit them, for as long as that lowers the information criterion."""
     for _ in range(tolerances.ROUNDS):
-        price = rollout.price
+        price = max(rollout.price, least_price)
         for draft in () if out_of_time() else _Choices(rollout, price).drafts(lexicon(rollout.points)):
             if (trial := rollout.refitted(draft)).score(price) < rollout.score(price):
                 rollout = trial
@@ -177,7 +177,7 @@ class _Choices:
             # Without the terms that it has, so that the plain ones show which variables matter.
             choice = best_subset(regression, vocabulary.allowed(vocabulary.plain, column))
             held = best_subset(regression, vocabulary.allowed([*choice.terms, *shared], column), start)
-            if self.flawed or _intricate(choice.terms) or _intricate(held.terms):
+            if vocabulary.shapes and (self.flawed or _intricate(choice.terms) or _intricate(held.terms)):
                 held = _with_shapes(regression, vocabulary, column, min(choice, held), [*choice.terms, *start])
             rows[column] = min(choice, held).terms
             effects[column] = self._effects(column, rows[column])

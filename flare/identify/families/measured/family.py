@@ -1,11 +1,11 @@
 """The family whose coordinates are the measured columns."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from flare.dynamics.library import Polynomial
 from flare.identify import config
 from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.measured import tolerances
-from flare.identify.families.measured.choosing import Lexicon, lengthened, thinned, weak_draft
+from flare.identify.families.measured.choosing import improved, lengthened, thinned, weak_draft
 from flare.identify.families.measured.draft import Draft
 from flare.identify.families.measured.observations import Observations
 from flare.identify.families.measured.rollout import Rollout
@@ -55,10 +55,17 @@ class MeasuredStates(ModelFamily):
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         """Where more than noise is left, every small term is significant, so each must earn its place in the error."""
-        return () if fit.white else _shorter(problem, fit, 0.0)
+        if fit.white:
+            return
+        rollout = _rollout_of(problem, fit)
+        for price in tolerances.SIMPLIFYING_PRICES:
+            before, rollout = rollout, improved(rollout, partial(_lexicon(problem, rollout.draft), shapes=False), price)
+            if rollout is not before:
+                yield _fit_of(problem, rollout)
 
     def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
-        return islice(_shorter(problem, fit, math.inf), tolerances.ALTERNATIVES)
+        shorter = islice(thinned(_rollout_of(problem, fit)), tolerances.ALTERNATIVES)
+        return () if problem.priors.required else (_fit_of(problem, rollout) for rollout in shorter)
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         data = Observations.of(problem, fit.model.equation.interpolation, tolerances.FINAL_SAMPLES)
@@ -81,20 +88,12 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
             yield [replace(spec, interpolation=way, parent=parent) for way in problem.interpolations[1:]]
 
 
-def _shorter(problem: IdentificationProblem, fit: Fit, allowance: float) -> Iterator[Fit]:
-    """The fit with ever fewer terms, while its cost is at most `allowance` above that of the fit itself."""
-
-    def cost(rollout: Rollout) -> float:
-        return problem.parsimony.cost(math.sqrt(rollout.loss), sum(map(len, rollout.draft.rows)))
-
-    if not problem.priors.required:
-        data = Observations.of(problem, fit.model.equation.interpolation, tolerances.SAMPLES)
-        whole = lengthened(fit.state, data, data.states(fit.state.order))
-        for rollout in takewhile(lambda one: cost(one) <= cost(whole) + allowance, thinned(whole)):
-            yield _fit_of(problem, rollout)
+def _rollout_of(problem: IdentificationProblem, fit: Fit) -> Rollout:
+    data = Observations.of(problem, fit.model.equation.interpolation, tolerances.SAMPLES)
+    return lengthened(fit.state, data, data.states(fit.state.order))
 
 
-def _lexicon(problem: IdentificationProblem, draft: Draft) -> Lexicon:
+def _lexicon(problem: IdentificationProblem, draft: Draft) -> partial[Vocabulary]:
     periods = {f"z{at + 1}": period for at, period in enumerate(problem.scaling.periods.tolist()) if period}
     return partial(Vocabulary, states=draft.states, periods=periods, priors=problem.priors)
 

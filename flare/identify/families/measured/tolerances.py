@@ -66,9 +66,13 @@ REFINED, REFINING_STEPS = 4, 10
 SHARPENED, IN_REACH, MOST_REFINING_GAIN = 20, 2.0, 1.5
 # Those steps end at this share of the price of a term.
 SETTLED = 0.02
+# A sine with a fitted period spans at least so many radians of the data. Over less, it is a cubic in disguise.
+LEAST_ARC = 4.0
 # An inner constant stays within this factor of the grid that it started on. Beyond, its term is a monomial in disguise.
 BEYOND_GRID = 4.0
 
+# Where more than noise is left, the terms are chosen again at these prices, in the logarithm of the squared error.
+SIMPLIFYING_PRICES = (0.02, 0.04, 0.1, 0.25)
 # The shorter equations that are fitted to show what the last terms are worth.
 ALTERNATIVES = 2
 

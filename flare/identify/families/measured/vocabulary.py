@@ -97,9 +97,12 @@ class Vocabulary:
         states: Which of them are states.
         periods: The period of each state that is a wrapped angle. Terms depend on those only periodically.
         priors: The user's extra and forbidden terms.
+        shapes: Whether there are any but the `plain` terms.
     """
 
-    def __init__(self, points: Points, states: Sequence[str], periods: Mapping[str, float], priors: Priors) -> None:
+    def __init__(
+        self, points: Points, states: Sequence[str], periods: Mapping[str, float], priors: Priors, shapes: bool = True
+    ) -> None:
         self.ranges = {name: Range(float(one.min()), float(one.max())) for name, one in points.items() if np.ptp(one)}
         self.turns = {name: f"{2 * math.pi / period!r}*".removeprefix("1.0*") for name, period in periods.items()}
         self.states = [name for name in states if name in self.ranges and name not in periods]
@@ -107,7 +110,7 @@ class Vocabulary:
         # A rate is no angle, and of angles only the states are worth their sines in every regression.
         angles = {name: self.ranges[name].radians for name in self.states if not name.startswith("d")}
         self.angles = angles | {name: [turn] for name, turn in self.turns.items()}
-        self.priors, self.known = priors, set(points)
+        self.priors, self.known, self.shapes = priors, set(points), shapes
 
     def allowed(self, terms: Sequence[Term], column: int) -> list[Term]:
         """Those that the equation of a coordinate may have. To forbid `sin(z1)` forbids `sin(k0*z1 + k1)` too."""
@@ -203,12 +206,12 @@ class Vocabulary:
         steps = [(k / span.width, -k / span.width * at) for k in (3, 7, 16) for at in span.at(0.1, 0.3, 0.5, 0.7, 0.9)]
         yield from _gridded(f"(1 + exp(k0*{x} + k1))**-1", np.vstack([steps, np.negative(steps)]))
         yield from _gridded(f"tanh(k0*{x} + k1)", np.divide(steps, 2), rare=1)
-        waves = np.concatenate([[1.5, 2.2], np.arange(3, 26, 1.25)])[:, None] / span.width
         if not x.startswith("d"):
+            waves = np.arange(tolerances.LEAST_ARC, 26, 1.25)[:, None] / span.width
             phases = [(k, phase - k * span.at(0.5)[0]) for k in waves[:, 0] for phase in np.arange(4) * math.pi / 4]
-            yield from _gridded(f"sin(k0*{x} + k1)", phases, rare=1)
-            yield from _gridded(f"sin(k0*{x})", waves, rare=1)
-            yield from _gridded(f"cos(k0*{x})", waves, rare=1)
+            for shape, grid in ((f"sin(k0*{x} + k1)", phases), (f"sin(k0*{x})", waves), (f"cos(k0*{x})", waves)):
+                for term in _gridded(shape, grid, rare=1):
+                    yield term._replace(bounds=((float(waves.min()), term.bounds[0][1]), *term.bounds[1:]))
         if span.crosses_zero:
             yield from _gridded(f"tanh(k0*{x})", 1 / knees, rare=1)
             yield from _gridded(f"max(-k0, min({x}, k0))", span.reach * np.arange(0.1, 0.9, 0.1)[:, None], rare=1)
