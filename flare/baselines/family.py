@@ -64,8 +64,12 @@ class ArxReference(ModelFamily):
         fit.model.encoder = seen.model.encoder
         best = min(fit, seen, key=lambda one: validation_error(problem, one.model))
         return replace(
-            best, state=None, white=False, summary="linear, from the ARX reference", notes={"reference_error": error}
+            best, state=spec, white=False, summary="linear, from the ARX reference", notes={"reference_error": error}
         )
+
+    def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        again = self.fit(problem, replace(fit.state, abort_above=np.inf), None, np.inf)
+        return [replace(again, notes={})] if again else []
 
 
 def _recordings(series: Series, dt: float) -> Trajectories:

@@ -29,6 +29,8 @@ _MOST_CHANNELS, _MOST_INPUTS = 8, 6
 _LADDER = ((1, 2), (3, 4), (6,), (8,), (12,), (16,), (24,), (32,), (48,))
 # An order is passed over if its linear model is this many times less accurate than the best linear one.
 _TOO_FEW_STATES = 1.5
+# A large one is not tried if it is this many times less accurate than the best model of any family.
+_FAR_BEHIND = 3.0
 # More states or functions count as a gain if they cut the validation error by this factor.
 _GAIN = 0.95
 # They are not even validated unless they cut the training error by this factor.
@@ -36,7 +38,9 @@ _SHOWS = 0.96
 # Growth is given up once it cannot catch up with the best model of any family: at first by this much in cost, and then
 # by so many times its last gain. A second model is grown beside the best if it is near that in cost.
 _FIRST_HOPE, _STEPS_AHEAD, _NEAR = 1.0, 3.0, 0.1
-_MOST_FUNCTIONS, _MOST_GROWTH = 6, 6
+_MOST_FUNCTIONS, _MOST_GROWTH, _MOST_GROWN_STATES = 6, 6, 16
+# A structure has many weak modes, which pay only together: so many states are added at once.
+_MANY_MORE = 8
 # A race has this many samples, or so many for each state if that is more. Its winner is fitted to a multiple of that.
 _RACE_SAMPLES, _FOR_EACH_STATE, _MORE_SAMPLES = 3000, 500, 4
 # The starts of a race times their samples and states, and the fewest and the most starts.
@@ -83,16 +87,20 @@ class BlockOriented(ModelFamily):
         elif added == "play":
             ranked = starts.race(data, starts.with_play(data, start, max(4, count // 3), rng), states > FEW_STATES)
         elif added == "states":
-            ranked = starts.race(data, starts.with_states(data, start, states - start.system.n, max(2, count // 8)))
+            new = states - start.system.n
+            ranked = starts.race(data, starts.with_states(data, start, new, 1 if new > 2 else max(2, count // 8)))
         else:
             ranked = [start]
         if not ranked:
-            return None
-        # On disturbed data, one of many useless additions would else be lucky on the validation data.
-        if added != "nothing" and ranked[0].error > _SHOWS * solve(data, start.system, _iterations(states) // 4).error:
-            raise Abandoned(f"the training data show no need for the further {added}")
+            raise Abandoned(f"no start with a further {added} could be fitted")
         more = data_of(problem, _MORE_SAMPLES * _race_samples(states), spec.interpolation)
-        best = _polished(more, moved_to(more, tidied(ranked[0]), data.segments), _iterations(states))
+        best = solve(more, moved_to(more, tidied(ranked[0]), data.segments).system, _iterations(states) // 4)
+        # On disturbed data, one of many useless additions would else be lucky on the validation data.
+        if added != "nothing":
+            plain = solve(more, moved_to(more, start.system, data.segments).system, _iterations(states) // 8)
+            if not best.error < _SHOWS * plain.error:
+                raise Abandoned(f"the training data show no need for the further {added}")
+        best = _polished(more, best, _iterations(states))
         return _fit_of(problem, more, best, in_modes=False)
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterator[Fit]:
@@ -105,7 +113,10 @@ class BlockOriented(ModelFamily):
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         system, segments, first = fit.state
         data = data_of(problem, 2 * config.TRAINING_SAMPLES, fit.model.equation.interpolation)
-        whole = solve(data, moved_to(data, system, segments).system, _iterations(system.n) // 2, 2e-4, 1e-6)
+        # The further data may reach beyond the splines' knots.
+        iterations = _iterations(system.n) // 2 * (1 if data.samples > _MORE_SAMPLES * _RACE_SAMPLES else _MORE_SAMPLES)
+        whole = solve(data, moved_to(data, system, segments).system, iterations, 2e-4, 1e-6)
+        whole = min(whole, solve(data, tidied(whole), iterations // 2, 2e-4, 1e-6), key=lambda one: one.loss)
         in_modes = fit.notes["modal"]
         return filter(None, [_fit_of(problem, data, whole, in_modes, first)])
 
@@ -117,7 +128,8 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     way = linear[0].spec.interpolation if linear else problem.interpolations[0]
     own: list[Trial] = []
     for orders in _LADDER:
-        if orders[0] > FEW_STATES and orders[0] not in by_order:
+        large = by_order.get(orders[0])
+        if orders[0] > FEW_STATES and not (large and large.error < _FAR_BEHIND * ranking.least_error):
             break
         orders = [n for n in orders if n not in by_order or by_order[n].error <= _TOO_FEW_STATES * floor]
         parents = [by_order[n].key if n > FEW_STATES else None for n in orders]
@@ -147,10 +159,12 @@ def _least(trials: list[Trial]) -> float:
 
 def _grown(problem: IdentificationProblem, trial: Trial, first: bool) -> Iterator[Spec]:
     n, q, way = trial.spec.settings["states"], trial.spec.settings["functions"], trial.spec.interpolation
+    if n > _MOST_GROWN_STATES:
+        return
     if q < _MOST_FUNCTIONS:
         yield _spec(n, q + 1, "function", trial.key, way)
         yield _spec(n + 1, q + 1, "play", trial.key, way)
-    for more in (1, 2) if n <= FEW_STATES else (4,):
+    for more in (1, 2) * (n <= FEW_STATES) + (_MANY_MORE,) * (n >= _MANY_MORE // 2 and problem.channels > 1):
         yield _spec(n + more, q, "states", trial.key, way)
     for other in problem.interpolations if first else ():
         if other != way:

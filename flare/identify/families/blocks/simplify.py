@@ -19,6 +19,9 @@ CONSTANT_SIZE = 0.25
 _PATIENCE = 4
 # The closed forms that are fitted for each spline.
 _SHAPES_TRIED = 3
+# The most work for each stage, as iterations times samples times squared unknowns: some 20 s. A clock would make the
+# result depend on the machine.
+_MOST_WORK = 6e10
 
 
 class Simplifier:
@@ -29,15 +32,16 @@ class Simplifier:
 
     def __init__(self, data: Data, parsimony: Parsimony, iterations: int) -> None:
         self._data, self._parsimony, self._iterations = data, parsimony, iterations
+        self._work = 0.0
 
     def stages(self, fit: Fitted) -> Iterator[Fitted]:
         """The pruned system, and then that with closed forms."""
         data = self._data
         fit = self._pruned(self._solved(modal(data, solve(data, in_series(data, tidied(fit)), 0))))
         yield fit
-        before = fit
+        before, self._work = fit, 0.0
         for j in range(fit.system.q):
-            if fit.system.shapes[j] == SPLINE and not out_of_time():
+            if fit.system.shapes[j] == SPLINE and not self._spent():
                 fit = min([fit, *self._replaced(fit, j)], key=self.cost)
         if fit is not before:
             yield self._pruned(fit)
@@ -49,14 +53,19 @@ class Simplifier:
         penalty = (terms + constants) / self._data.independent
         return self._parsimony.cost(error, terms + CONSTANT_SIZE * constants) + penalty
 
+    def _spent(self) -> bool:
+        return self._work > _MOST_WORK or out_of_time()
+
     def _solved(self, system: System, effort: int = 1) -> Fitted:
+        unknowns = system.terms + system.constants
+        self._work += effort * self._iterations * self._data.samples * system.substeps * unknowns**2
         return solve(self._data, without_idle(system), effort * self._iterations, 1e-3, 1e-6)
 
     def _replaced(self, fit: Fitted, j: int) -> Iterator[Fitted]:
         v = points(fit.argument(j))
         for _, shape, *numbers in matches(v, fit.system.function(j, v))[:_SHAPES_TRIED]:
             new = solve(self._data, fit.system.rewired(j, *numbers).with_shape(j, shape), 0)
-            if math.isfinite(new.loss):
+            if math.isfinite(new.loss) and not self._spent():
                 # A line that the function gave up may have coupled the modes.
                 coupled = (new.system.mask != fit.system.mask)[: fit.system.n].any()
                 yield self._solved(modal(self._data, new) if coupled else new.system, effort=3)
@@ -64,12 +73,12 @@ class Simplifier:
     def _pruned(self, fit: Fitted) -> Fitted:
         """Backward elimination: of the paths by Optimal Brain Surgeon updates, and of whole modes and functions."""
         refusals, kept = 0, np.zeros_like(fit.system.mask)
-        while refusals < _PATIENCE and math.isfinite(fit.loss) and not out_of_time():
+        while refusals < _PATIENCE and math.isfinite(fit.loss) and not self._spent():
             kept = kept if kept.shape == fit.system.mask.shape else np.zeros_like(fit.system.mask)
             removals = self._removals(fit, kept)
             count = len(removals)
             while count and not self.cost(trial := self._solved(removals[count - 1])) < self.cost(fit):
-                count //= 2
+                count = 0 if self._spent() else count // 2
             if count:
                 fit = trial
             elif removals:

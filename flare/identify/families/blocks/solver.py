@@ -17,8 +17,9 @@ from flare.identify.solvers.marquardt import Normal, minimise
 from flare.identify.solvers.modal import standardised
 from flare.identify.solvers.shooting import assemble
 
-# A segment is this many paces long, within these bounds, so that slow states show in it.
-_PACES, _LENGTH = 60, (1000, 4096)
+# A segment is this many paces long, or this share of the samples, within these bounds. Slow states show only in long
+# ones, and in short ones a mode that slowly grows from a free first state would pass for dynamics.
+_PACES, _SHARE, _LENGTH = 60, 0.2, (1000, 8192)
 # Each segment adds its first state to the unknowns.
 _MOST_SEGMENTS = 32
 # Beyond this many unknowns, the Gauss-Newton matrix is summed in single precision.
@@ -66,9 +67,12 @@ class Data:
 @lru_cache(maxsize=4)
 def data_of(problem: IdentificationProblem, samples: int, interpolation: Interpolation) -> Data:
     """About so many training samples. All such excerpts share their units."""
-    longest = int(np.clip(max(_PACES * problem.pace, samples / _MOST_SEGMENTS * 2), *_LENGTH))
+    longest = int(np.clip(max(_PACES * problem.pace, _SHARE * samples), *_LENGTH))
     length = Segments.cut(problem.train, min(longest, samples), 1).length
-    segments = Segments.cut(problem.train, length, int(np.clip(round(samples / length), 1, _MOST_SEGMENTS)))
+    # Evenly, so that even a few segments come from recordings of all amplitudes.
+    every = Segments.cut(problem.train, length, problem.samples)
+    count = int(np.clip(round(samples / length), 1, min(_MOST_SEGMENTS, len(every))))
+    segments = Segments.at(problem.train, every.places[(2 * np.arange(count) + 1) * len(every) // (2 * count)], length)
     scaling = problem.scaling
     y = (problem.responses(segments.y) - scaling.mean.numpy()) / scaling.scale.numpy()
     centre, useful = scaling.input_mean.numpy(), standardised(problem.segments.u)[1] > 0

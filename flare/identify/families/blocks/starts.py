@@ -28,8 +28,10 @@ _HEATS, _GO_ON = (6, 12, 30), 0.3
 _FASTEST_DECAY = 1.2
 # Signals that differ by less than this share are not told apart by a regression.
 _COLLINEAR = 1e-5
-# New modes are looked for at this many rates, with each of these damping ratios.
-_RATES, _DAMPINGS = 40, (0.03, 0.12, 0.5)
+# Several modes are added at once only if regression expects them to take this share off the loss.
+_WORTH_MODES = 0.1
+# New modes are looked for with each of these damping ratios, at this many rates. A real one has the last number.
+_RATES = {0.025: 200, 0.12: 50, 0.5: 20, 1.0: 40}
 
 
 @lru_cache(maxsize=1)
@@ -212,8 +214,9 @@ def with_states(data: Data, fit: Fitted, added: int, starts: int) -> list[System
     values = [system.function(j, fit.argument(j)).reshape(segments, length, 1) for j in range(system.q)]
     drives = np.concatenate([*values, data.u], axis=2)
     drives = drives - drives.mean((0, 1))
-    rates = np.geomspace(3 / length, _FASTEST_DECAY if added == 1 else 2.5, _RATES)
-    poles = -rates if added == 1 else np.outer(rates, [-z + 1j * math.sqrt(1 - z * z) for z in _DAMPINGS]).ravel()
+    fastest = _FASTEST_DECAY if added == 1 else 2.5
+    grids = [(z, np.geomspace(3 / length, fastest, size)) for z, size in _RATES.items() if (z == 1) == (added == 1)]
+    poles = np.concatenate([rates * (-z + 1j * math.sqrt(1 - z * z)) for z, rates in grids])
     residual = rows(weight * (data.y - fit.path[..., system.outputs]))
 
     def explained(pole: complex) -> tuple[float, np.ndarray]:
@@ -232,11 +235,13 @@ def with_states(data: Data, fit: Fitted, added: int, starts: int) -> list[System
         return new
 
     gains = np.array([explained(pole)[0] for pole in poles])
-    field = []
+    field, hope = [], 0.0
     for _ in range(starts * max(1, added // 2)):
-        pole = poles[gains.argmax()]
-        gains[np.abs(poles - pole) < 1.5 * np.minimum(-poles.real, -pole.real) + 0.1 * abs(pole)] *= 0.1
+        pole, hope = poles[gains.argmax()], hope + gains.max()
+        gains[np.abs(poles - pole) < 1.5 * np.minimum(-poles.real, -pole.real) + 0.05 * abs(pole)] *= 0.1
         field.append((pole, explained(pole)[1]))
+    if added > 2 and hope < _WORTH_MODES * fit.loss:
+        return []
     groups = [field[at::starts] for at in range(starts)]
     grown = [reduce(lambda one, mode: extended(one, *mode), group, system) for group in groups]
     return [whitened(solve(data, replace(one, substeps=max(2, one.substeps)), 0)) for one in grown]
