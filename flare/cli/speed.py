@@ -5,7 +5,9 @@ import json
 import math
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flare.errors import FlareError
@@ -19,14 +21,20 @@ _ROLLOUTS = {
     "jax": ("against_jax", "diffrax"),
     "forecast": ("against_pysindy", "pysindy"),
 }
-_READING = "reading"
+_READING, _EQUATIONS = "reading", "equations"
 _FITS = ("overhead", "channels", "samples", "workers", "paper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--rows", nargs="+", choices=[*_ROLLOUTS, _READING, *_FITS], help="what to measure (default: all that can be)")
+    add(
+        "--rows",
+        nargs="+",
+        choices=[*_ROLLOUTS, _READING, _EQUATIONS, *_FITS],
+        help="what to measure (default: all that can be)",
+    )
     add("--config", action="append", help=f"what to fit for the rows {', '.join(_FITS)}; repeat it for overlays")
+    add("--data", type=Path, metavar="DIR", help="for the row equations: data sets whose responses are the states")
     add("--accuracy", type=float, metavar="NRMSE", help="for the row paper: the validation NRMSE to reach, in %%")
     add("--cap", type=float, default=1800, metavar="SECONDS", help="when that row gives up (default: %(default)s)")
     add("--json", action="store_true", help="print a list of rows")
@@ -37,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
         if (value := getattr(args, option)) is not None and not 0 < value < math.inf:
             raise FlareError(f"--{option} must be above zero, not {value}.")
     names = []
-    for name in args.rows or [*_ROLLOUTS, _READING, *_FITS]:
+    for name in args.rows or [*_ROLLOUTS, _READING, _EQUATIONS, *_FITS]:
         if not (lack := _lack(name, args)):
             names.append(name)
         elif args.rows:
@@ -49,14 +57,18 @@ def run(args: argparse.Namespace) -> None:
         from flare.benchmarks.timed_fits import Fits
 
         fits = Fits(args.config, args.plugin, args.accuracy, args.cap)
-    show(measure(names, fits), args.json)
+    show(measure(names, fits, args.data), args.json)
 
 
-def measure(names: Sequence[str], fits: "Fits | None" = None) -> Iterator[dict[str, Any]]:
+def measure(names: Sequence[str], fits: "Fits | None" = None, data: Path | None = None) -> Iterator[dict[str, Any]]:
     for name in names:
         print(f"Measuring: {name}", file=sys.stderr)
         if name == _READING:
             from flare.benchmarks.reading import against_pandas as rows
+        elif name == _EQUATIONS and data:
+            from flare.benchmarks.discovery import against_pysindy
+
+            rows = partial(against_pysindy, data)
         else:
             from flare.benchmarks import rollout as rollout_speed
 
@@ -85,8 +97,10 @@ def _table(rows: list[dict[str, Any]]) -> str:
 
 
 def _lack(name: str, args: argparse.Namespace) -> str | None:
-    if name in _ROLLOUTS:
-        package = _ROLLOUTS[name][1]
+    if name == _EQUATIONS and not args.data:
+        return "--data"
+    if name in (*_ROLLOUTS, _EQUATIONS):
+        package = _ROLLOUTS[name][1] if name in _ROLLOUTS else "pysindy"
         return None if find_spec(package) else f"{package}: pip install 'flare-dynamics[benchmark]'"
     if name == _READING:
         return None

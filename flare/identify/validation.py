@@ -100,13 +100,13 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
 
 
 def _training_run(problem: IdentificationProblem, model: Model) -> float | None:
-    """Where validation data is scarce, the error of as long free runs of the training data."""
+    """Where validation data is scarce, the error of long free runs of the training data, in which a slow decay shows."""
     if problem.val is problem.train or sum(len(y) for y, _ in problem.val) > config.SCARCE_PACES * problem.pace:
         return None
-    length = Segments.cut(problem.train, stretches(problem).length, 1).length
+    length = 7 * Segments.cut(problem.train, config.LONGEST_STRETCH, 1).length // 8
     if length <= max(problem.history, model.window):
         return None
-    segments = _spread(problem.train, length, config.STRETCHES[0])
+    segments = _spread(problem.train, length, config.STRETCHES[0] // 2)
     residuals = _residuals(model, segments, problem.history)
     return min(float(centred_errors(residuals, segments.y[:, length - residuals.shape[1] :]).mean()), 1e6)
 

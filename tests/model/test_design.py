@@ -6,6 +6,7 @@ from scipy.optimize import LinearConstraint, minimize
 from flare.dynamics.forcing import input_pieces
 from flare.errors import FlareError, FlareWarning
 from flare.model.design import _spline_matrix
+from flare.model.estimation import Refinement
 
 DECAY = [{"z1": -1.0, "u1": 1.0}]
 T, REST = 0.05 * np.arange(100), np.zeros((3, 1))
@@ -93,3 +94,13 @@ def test_the_search_backs_away_from_blow_ups(known_model):
 def test_wrong_arguments_are_explained(known_model, arguments, message):
     with pytest.raises(FlareError, match=message):
         known_model(DECAY).design(**{"target": T, "history": REST} | arguments)
+
+
+@pytest.mark.parametrize("refinement", [None, Refinement(12)])
+def test_the_whole_term_language_is_inverted(rich_model, refinement):
+    rich_model.refinement, past = refinement, np.tile([0.3, 0.2], (12, 1))
+    u = np.column_stack([0.8 * np.sin(1.5 * T), 0.6 * np.sin(T) ** 2])
+    u[:12] = 0
+    target = rich_model.forecast(past, u)
+    found = rich_model.design(target, past, u[:12], bounds=(-2, 2), rate=np.inf)
+    assert np.std(rich_model.forecast(past, found.u) - target) < 0.02 * target.std()

@@ -10,7 +10,7 @@ from flare.identify.families.base import Abandoned, ModelFamily
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments, rows
 from flare.identify.solvers import template
-from flare.identify.solvers.template import Constant, Solution, Template
+from flare.identify.solvers.template import Constant, Template
 from flare.identify.trials import Fit, Spec, Trial
 
 _MOST_COLUMNS, _MOST_RECORDINGS = 4, 24
@@ -22,8 +22,7 @@ class RingDown(ModelFamily):
     """`x'' = c - K x - D x'` with a diagonal `D`, for recordings without an input.
 
     A swing that loses a tenth of its size over a whole recording loses next to nothing over a training segment or a
-    validation stretch, so other families drop its damping. This one tests it on whole recordings. Its note `decays`
-    then rules out equations without damping.
+    validation stretch, so other families drop its damping. This one tests it on whole recordings.
     """
 
     def skipped(self, problem: IdentificationProblem) -> str | None:
@@ -42,20 +41,15 @@ class RingDown(ModelFamily):
         damped = [name for name, one in constants.items() if name[0] == "d" and one.value > _SIGNIFICANT * errors[name]]
         constants |= {name: constants[name]._replace(optional=False) for name in damped}
         solution = replace(solution, template=replace(solution.template, constants=constants))
-        return _fit_of(problem, template.eliminate(problem, solution)[-1], bool(damped))
+        return template.fit_of(problem, template.eliminate(problem, solution)[-1], "a free vibration")
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         solution = template.solve(problem, fit.state.template, _whole(problem))
-        return filter(None, [_fit_of(problem, solution, fit.notes["decays"])])
+        return filter(None, [template.fit_of(problem, solution, fit.summary)])
 
 
 def _whole(problem: IdentificationProblem) -> Segments:
     return Segments.cut(problem.train, config.LONGEST_STRETCH, _MOST_RECORDINGS)
-
-
-def _fit_of(problem: IdentificationProblem, solution: Solution, decays: bool) -> Fit | None:
-    fit = template.fit_of(problem, solution, "a free vibration")
-    return fit and replace(fit, notes={**fit.notes, "decays": decays})
 
 
 def _first_guess(problem: IdentificationProblem, segments: Segments) -> Template:

@@ -25,8 +25,6 @@ WINDOW_PACES, SHORTEST_WINDOW = 3.0, 12
 ROWS, BLOCK_PACES = 1000, 1.0
 # It evaluates the terms once in this many paces, which is exact to 0.5 %, but often enough for fast transients.
 STRIDE_PACES, LONGEST_STRIDE = 0.35, 4
-# The time constants that are tried for a hidden lag, in paces.
-LAG_PACES = (0.125, 0.35, 1.0, 3.0, 8.0)
 
 # --- What a term costs, where a state or an input alone costs 1.
 # Each further factor of a monomial; a function without constants; each constant inside a function. So a function with
