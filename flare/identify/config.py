@@ -13,7 +13,7 @@ GRACE = 4.0
 
 # --- Selection. Penalties are added to the logarithm of the error, so 0.05 is worth about 5 % of it.
 # For each thing that makes a model less handy: a network that sees the input, a long window, or a held input.
-HANDICAP_PENALTY = 0.05
+HANDICAP_PENALTY = 0.03
 # Learned coordinates must be clearly better than the engineer's own variables.
 LATENT_PENALTY = 0.1
 # For blowing up in the stress test at all, and further for doing so in every run of it.

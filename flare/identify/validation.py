@@ -100,7 +100,7 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
 
 
 def _training_run(problem: IdentificationProblem, model: Model) -> float | None:
-    """Where validation data is scarce, the error of long free runs of the training data, in which a slow decay shows."""
+    """Where validation data is scarce, the error of long free runs of the training data, where slow decay shows."""
     if problem.val is problem.train or sum(len(y) for y, _ in problem.val) > config.SCARCE_PACES * problem.pace:
         return None
     length = 7 * Segments.cut(problem.train, config.LONGEST_STRETCH, 1).length // 8

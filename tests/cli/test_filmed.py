@@ -5,11 +5,11 @@ import runpy
 
 import numpy as np
 import pytest
-from flare_systems.camera import film
 
 import flare
 from flare.cli.main import main
 from flare.data.read import read_for
+from flare_systems.camera import film
 
 
 def fitted(tmp_path, scene, **settings):

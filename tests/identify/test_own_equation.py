@@ -65,15 +65,13 @@ def test_a_mistake_gets_its_line_and_a_suggestion(text, message):
         bind(text, SIGNALS)
 
 
-@given(
-    st.lists(
-        st.sampled_from([*"travel force k 2 0 sin min ... + - * / ^ ( ) , = ~ ' t ; `".split(), "\n"]), max_size=12
-    )
-)
-def test_any_text_gives_a_sketch_or_one_message(tokens):
+PIECES = ["travel", "force", "sin", "min", "...", *"k20+-*/^(),=~'t;`\n"]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=12))
+def test_any_text_gives_a_sketch_or_one_message(pieces):
     try:
-        sketch = bind("travel' = " + "".join(tokens), SIGNALS)
+        outcome = str(bind("travel' = " + "".join(pieces), SIGNALS).template.outputs)
     except flare.FlareError as error:
-        assert "equation" in str(error)
-    else:
-        assert sketch.template.outputs == ["z1"]
+        outcome = str(error)
+    assert outcome == "['z1']" or "equation" in outcome
