@@ -4,6 +4,7 @@ import io
 import json
 import math
 import pickle
+import re
 import time
 import traceback
 import warnings
@@ -25,6 +26,7 @@ from flare.identify.trials import Fit, Spec, Status, Step, Trial
 from flare.identify.validation import validate
 from flare.model.estimation import Refinement
 from flare.model.model import Model
+from flare.networks.expression import ExpressionDecoder
 from flare.networks.kernel import KernelDecoder
 
 # A trial, with its packed fit if it has one.
@@ -123,6 +125,8 @@ def _is_linear(model: Model) -> bool:
     equation, decoder = model.equation, model.decoder
     plain = Polynomial(1).terms(equation.states, equation.inputs)
     affine = isinstance(decoder, KernelDecoder) and len(decoder.basis) == equation.dimension + 1
+    if isinstance(decoder, ExpressionDecoder):
+        affine = not any(re.search(r"\(|[zu]\d+ *[*/]|/", output) for output in decoder.outputs or ())
     return affine and all(
         term in plain or not row.any() for term, row in zip(equation.terms, equation.mask, strict=True)
     )

@@ -116,6 +116,15 @@ class IdentificationProblem:
         return Parsimony(self.parsimony_weight, floor=self.enough / 2)
 
     @property
+    def term_price(self) -> float:
+        """What a term adds to the logarithm of an error, beyond parsimony.
+
+        Without an input, validation data only goes on along the same orbit, and cannot expose a needless term. So
+        each pays as in Akaike's criterion, with one independent sample for each half period.
+        """
+        return 0.0 if self.inputs else np.pi * self.pace / self.samples
+
+    @property
     def rtol(self) -> float:
         """The relative error below which the solvers take further gains not to matter."""
         return min(1e-4, self.enough / 20)

@@ -25,7 +25,7 @@ class Ranking:
     """
 
     def __init__(self, problem: IdentificationProblem, trials: Iterable[Trial]) -> None:
-        self.enough, self._weight = problem.enough, problem.parsimony_weight
+        self.enough, self._weight, self._price = problem.enough, problem.parsimony_weight, problem.term_price
         fitted = [trial for trial in trials if trial.terms and trial.status in ("ok", "diverged")]
         self.short = _free_runs_fail(fitted)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
@@ -56,6 +56,7 @@ class Ranking:
         if trial.training_run is not None and not self.short:
             error *= 1 + config.TRAINING_SHARE * (trial.training_run / (trial.error + 1e-300) - 1)
         cost = math.log(max(error, self.enough)) + self._weight * math.log(max(trial.size, 1))
+        cost += self._price * trial.size
         cost += config.HANDICAP_PENALTY * trial.handicaps + config.LATENT_PENALTY * (not trial.named)
         # A model that leaves only noise is right, and the system itself may well blow up.
         if trial.blown_up and not self.settles(trial):
@@ -92,7 +93,10 @@ class Ranking:
         for one in sorted(self.ranked, key=self.behind_linear):
             repeats = any(
                 other.family == one.family
-                and (set(other.vocabulary) <= set(one.vocabulary) or (one.linear and other.linear))
+                and (
+                    set(other.vocabulary) <= set(one.vocabulary)
+                    or (one.linear and other.linear and one.states >= other.states)
+                )
                 and max(self.error(one), self.enough) > config.WORTH_MORE_TERMS * max(self.error(other), self.enough)
                 for other in chosen
             )

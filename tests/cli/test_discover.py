@@ -26,7 +26,8 @@ def table():
 def equation(model):
     """The pole and the gain from heat to level."""
     (terms,) = model.equations().json()["equations"]
-    return terms["z1"], terms["heat"] * float(np.diff(model.decode([[0.0], [0.1]], [[0.0]] * 2), axis=0).item()) / 0.1
+    (state,) = model.equations().states
+    return terms[state], terms["heat"] * float(np.diff(model.decode([[0.0], [0.1]], [[0.0]] * 2), axis=0).item()) / 0.1
 
 
 def test_from_a_csv_to_a_run_whose_config_repeats_it_anywhere(table, flare_says, monkeypatch):

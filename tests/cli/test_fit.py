@@ -47,8 +47,7 @@ def test_a_fit_finds_the_spring_and_fills_the_run_directory(fitted):
     assert evidence["dimension"]["dimension"] == 2
     assert "epochs" not in evidence["pretrain"]
     assert evidence["post"]["validation"] <= 1.1 * evidence["structure"]["validation"] + 0.01
-    assert len(evidence["formal"]["epochs"]) < 100
-    assert set(evidence["formal"]["epochs"][0]["losses"]) == {"reconstruction", "rollout", "latent", "equation", "l1"}
+    assert "epochs" not in evidence["formal"]
 
 
 def test_score_test_and_validate_repeat_the_metrics(fitted, flare_says):

@@ -15,15 +15,15 @@ from flare.identify.segments import Segments
 from flare.identify.simulation import active_values, as_matrix
 from flare.identify.solvers.modal import Modal, Modes
 from flare.identify.solvers.realisation import realise
-from flare.identify.solvers.shooting import Estimate, Shooting
-from flare.identify.solvers.starts import Chart, first_fit
+from flare.identify.solvers.shooting import Effort, Estimate, Shooting
+from flare.identify.solvers.starts import Chart, charts, first_fit
 
 
-def test_shooting_gradient_is_that_of_the_error_with_the_decoder_solved(simulate, workshop_of):
-    workshop = workshop_of(simulate(lambda s, u: [s[1], -0.3 * s[1] - s[0] - s[0] ** 3 + u[0]], 2, 1, 1))
-    equation = workshop.equation(Polynomial(1), 1, 2, extras=False)
-    _, fit = first_fit(equation, workshop.segments, workshop.charts(1), np.ones(equation.mask.shape, bool))
-    problem = Shooting(fit, workshop.effort(1)._replace(features=4))
+def test_shooting_gradient_is_that_of_the_error_with_the_decoder_solved(simulate, problem_of):
+    segments = problem_of(simulate(lambda s, u: [s[1], -0.3 * s[1] - s[0] - s[0] ** 3 + u[0]], 2, 1, 1)).segments
+    equation = Equation(Polynomial(1), 1, 2, 1, 12 / 199)
+    _, fit = first_fit(equation, segments, charts(segments, 1, 64, 1e-4), np.ones(equation.mask.shape, bool))
+    problem = Shooting(fit, Effort(3000, segments.y.shape[2], 4, iterations=10, tolerance=0.02, exact=1e-4))
     values, rng = active_values(fit.equation), np.random.default_rng(0)
     of_values, of_starts = rng.normal(size=values.shape), rng.normal(size=fit.starts.shape)
 

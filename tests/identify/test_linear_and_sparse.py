@@ -211,3 +211,10 @@ def test_one_blow_on_an_oversampled_structure_gives_its_decaying_modes(problem_o
     found = fit.model.linearize().poles
     assert sorted(found[found.imag > 0], key=abs) == pytest.approx(poles, rel=0.003)
     assert validation_error(problem, fit.model) < 0.04
+
+
+def test_one_sensor_shows_the_modes_of_a_ring_down(identify):
+    t, poles = np.arange(1200) / 100, np.array([-0.1 + 9j, -0.3 + 31j])
+    x = np.exp(np.outer(t, poles)).real @ [1, 0.7] + np.random.default_rng(0).normal(0, 0.003, len(t))
+    found = identify(flare.Trajectories(t, None, x[:, None]), [LinearModal()], history=50)
+    assert found.fit.model.linearize().poles[::2] == pytest.approx(poles, abs=0.02)

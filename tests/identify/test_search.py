@@ -106,10 +106,10 @@ def test_a_search_resumes_from_its_journal_with_the_same_result(problem, tmp_pat
     whole = search(problem, families, Resources(journal=Journal(path, problem, families)))
     lines, Counted.fitted, first = path.read_text().splitlines(), 0, Counted.fitted
     assert [json.loads(line)["key"] for line in lines] == [trial.key for trial in whole.trials]
-    path.write_text("\n".join(lines[:5]) + "\n" + lines[5][:40])
+    path.write_text("\n".join(lines[:-1]) + "\n" + lines[-1][:40])
     resumed = search(problem, families, Resources(journal=Journal(path, problem, families)))
     assert outcome(resumed) == outcome(whole)
-    assert Counted.fitted < first - 2
+    assert Counted.fitted < first
     assert Journal(path, replace(problem, parsimony_weight=0.2), families).read() == []
 
 

@@ -22,7 +22,7 @@ from flare.identify.selection import Ranking
 from flare.identify.trials import Spec, Trial
 from flare.identify.validation import centred_errors, is_white, stretches, validate
 
-PROBLEM = SimpleNamespace(enough=0.002, parsimony_weight=0.1)
+PROBLEM = SimpleNamespace(enough=0.002, parsimony_weight=0.1, term_price=0.0)
 
 
 def trial(key, error, terms, **fields):
@@ -73,7 +73,9 @@ def test_under_feedback_a_free_run_must_be_far_better_than_a_noise_model():
 @given(st.lists(st.tuples(st.floats(1e-4, 2), st.integers(1, 300)), min_size=1, max_size=8), st.randoms())
 def test_the_winner_never_loses_to_the_reference_and_the_order_does_not_matter(rows, random):
     trials = [trial(str(at), *row) for at, row in enumerate(rows)]
-    trials.append(reference := trial("arx", 0.05, 400, family="reference", linear=True))
+    trials.append(
+        reference := trial("arx", 0.05, 400, family="reference", linear=True, notes={"reference_error": 0.05})
+    )
     chosen = Ranking(PROBLEM, trials).winner
     assert chosen.error <= reference.error
     assert Ranking(PROBLEM, random.sample(trials, len(trials))).winner is chosen

@@ -19,7 +19,7 @@ _SIGNIFICANT = 4.0
 
 
 class RingDown(ModelFamily):
-    """`x'' = c - K x - D x'` with a diagonal `D`, for recordings without an input.
+    """`x'' = c - K x - D x'` with a diagonal `D` and optional cubic springs, for recordings without an input.
 
     A swing that loses a tenth of its size over a whole recording loses next to nothing over a training segment or a
     validation stretch, so other families drop its damping. This one tests it on whole recordings.
@@ -30,13 +30,16 @@ class RingDown(ModelFamily):
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         suits = not problem.inputs and problem.channels == problem.scaling.shape[0] <= _MOST_COLUMNS
-        return [Spec("free vibration", cost=config.QUICK)] * suits
+        labels = {"free vibration": False, "free vibration, cubic spring": True}
+        return [Spec(label, {"cubic": cubic}, config.QUICK) for label, cubic in labels.items() if suits]
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         segments = _whole(problem)
         solution = template.solve(problem, _first_guess(problem, segments), segments)
         if solution.horizon < segments.length or not solution.error < config.POOR:
             raise Abandoned("the recordings are no linear vibration")
+        if spec.settings["cubic"]:
+            solution = template.polish(problem, replace(solution, template=_with_cubics(solution.template)))
         errors, constants = template.precision(problem, solution).errors, dict(solution.template.constants)
         damped = [name for name, one in constants.items() if name[0] == "d" and one.value > _SIGNIFICANT * errors[name]]
         constants |= {name: constants[name]._replace(optional=False) for name in damped}
@@ -50,6 +53,13 @@ class RingDown(ModelFamily):
 
 def _whole(problem: IdentificationProblem) -> Segments:
     return Segments.cut(problem.train, config.LONGEST_STRETCH, _MOST_RECORDINGS)
+
+
+def _with_cubics(linear: Template) -> Template:
+    """With a frequency that depends on the amplitude, as a pendulum's does."""
+    cubics = {f"n{row}": (row, f"n{row}*z{row + 1}**3") for row in range(len(linear.rates))}
+    constants = {**linear.constants, **dict.fromkeys(cubics, Constant(0.0, optional=True))}
+    return replace(linear.with_terms(cubics.values()), constants=constants)
 
 
 def _first_guess(problem: IdentificationProblem, segments: Segments) -> Template:

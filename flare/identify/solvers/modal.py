@@ -119,7 +119,8 @@ class Modal:
             modes = Modes(
                 np.vstack([modes.poles, 0 * modes.poles]), np.vstack([modes.gains, 0 * modes.gains]), modes.paired
             )
-        point = self._point(modes, np.zeros((len(self._y), len(modes.paired)), complex))
+        # Without an input, modes that start at rest would have no slope to follow.
+        point = self._point(modes, np.full((len(self._y), len(modes.paired)), not self.factor.any(), complex))
         normal = self._linearise(point)
         shared = len(normal.scale) - modes.real(point.starts).size
         own = Normal(normal.hessian[shared:, shared:], normal.gradient[shared:], normal.scale[shared:])

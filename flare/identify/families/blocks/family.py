@@ -142,7 +142,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
 
     if not (ranked := Ranking(problem, own).ranked):
         return
-    beam, hope = [one for one in ranked[:2] if ranking.cost(one) < ranking.cost(ranked[0]) + _NEAR], _FIRST_HOPE
+    beam, hope = [one for one in ranked[:2] if ranking.cost(one) <= ranking.cost(ranked[0]) + _NEAR], _FIRST_HOPE
     for step in range(_MOST_GROWTH):
         if (before := ranking.cost(beam[0])) - hope > ranking.least_cost + config.IN_REACH / 2:
             return

@@ -72,6 +72,8 @@ def lengthened(draft: Draft, data: Observations, guide: np.ndarray, lexicon: Lex
             break
         if rollout.bounded.mean() < 0.5:
             raise Abandoned("it blew up")
+        if not held and rollout.loss > tolerances.HOPELESS**2:
+            raise Abandoned("the columns stray far from their own equation")
         held = (
             improved(rollout, lexicon) if lexicon and parts > 1 and rollout.memory > tolerances.CORRELATED else rollout
         )
@@ -88,9 +90,12 @@ def improved(rollout: Rollout, lexicon: Lexicon, least_price: float = 0.0) -> Ro
         price = max(rollout.price, least_price)
         for draft in () if out_of_time() else _Choices(rollout, price).drafts(lexicon(rollout.points)):
             if (trial := rollout.refitted(draft)).score(price) < rollout.score(price):
-                rollout = trial
                 break
         else:
+            break
+        before, rollout = rollout, trial
+        # Where a flaw is left and further terms hardly touch it, the columns are no state.
+        if rollout.memory > tolerances.CORRELATED and tolerances.HEADWAY * before.loss < rollout.loss < before.loss:
             break
     return rollout
 
@@ -130,6 +135,8 @@ def _with_shapes(
     """`choice`, or a better one with functions of the variables in which it, or `start`, is not linear."""
     terms = [*choice.terms, *start]
     if not (curved := {name for term in terms if not term.linear for name in term.variables}) or out_of_time():
+        return choice
+    if not next(vocabulary.tickets, False):
         return choice
     present = {name for term in terms for name in term.variables}
     plain = [term for term in vocabulary.plain if term.variables <= present]
@@ -177,7 +184,7 @@ class _Choices:
             # Without the terms that it has, so that the plain ones show which variables matter.
             choice = best_subset(regression, vocabulary.allowed(vocabulary.plain, column))
             held = best_subset(regression, vocabulary.allowed([*choice.terms, *shared], column), start)
-            if vocabulary.shapes and (self.flawed or _intricate(choice.terms) or _intricate(held.terms)):
+            if self.flawed or _intricate(choice.terms) or _intricate(held.terms):
                 held = _with_shapes(regression, vocabulary, column, min(choice, held), [*choice.terms, *start])
             rows[column] = min(choice, held).terms
             effects[column] = self._effects(column, rows[column])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from flare.dynamics.library import Polynomial
 from flare.identify import config
 from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.measured import tolerances
-from flare.identify.families.measured.choosing import improved, lengthened, thinned, weak_draft
+from flare.identify.families.measured.choosing import Lexicon, improved, lengthened, thinned, weak_draft
 from flare.identify.families.measured.draft import Draft
 from flare.identify.families.measured.observations import Observations
 from flare.identify.families.measured.rollout import Rollout
@@ -44,12 +44,8 @@ class MeasuredStates(ModelFamily):
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         data, order = Observations.of(problem, spec.interpolation, tolerances.SAMPLES), spec.settings["order"]
-        lexicon = _lexicon(problem, Draft.empty(order, data.columns))
-        if (
-            warm_start
-            and warm_start.white
-            and lengthened(warm_start.state, data, data.states(order)).loss > (warm_start.error**2)
-        ):
+        lexicon = _lexicon(problem, Draft.empty(order, data.columns), tolerances.SHAPED_SEARCHES)
+        if warm_start and lengthened(warm_start.state, data, data.states(order)).loss > warm_start.error**2:
             raise Abandoned("the other interpolation of the input fits better")
         return _fit_of(problem, lengthened(weak_draft(data, order, lexicon), data, data.states(order), lexicon))
 
@@ -59,7 +55,7 @@ class MeasuredStates(ModelFamily):
             return
         rollout = _rollout_of(problem, fit)
         for price in tolerances.SIMPLIFYING_PRICES:
-            before, rollout = rollout, improved(rollout, partial(_lexicon(problem, rollout.draft), shapes=False), price)
+            before, rollout = rollout, improved(rollout, _lexicon(problem, rollout.draft, 0), price)
             if rollout is not before:
                 yield _fit_of(problem, rollout)
 
@@ -93,9 +89,11 @@ def _rollout_of(problem: IdentificationProblem, fit: Fit) -> Rollout:
     return lengthened(fit.state, data, data.states(fit.state.order))
 
 
-def _lexicon(problem: IdentificationProblem, draft: Draft) -> partial[Vocabulary]:
+def _lexicon(problem: IdentificationProblem, draft: Draft, searches: int) -> Lexicon:
     periods = {f"z{at + 1}": period for at, period in enumerate(problem.scaling.periods.tolist()) if period}
-    return partial(Vocabulary, states=draft.states, periods=periods, priors=problem.priors)
+    return partial(
+        Vocabulary, states=draft.states, periods=periods, priors=problem.priors, tickets=repeat(True, searches)
+    )
 
 
 def _fit_of(problem: IdentificationProblem, rollout: Rollout) -> Fit:

@@ -80,6 +80,12 @@ HORIZON_GROWTH = 4
 LOST = 3.0
 # The most rounds of choosing terms anew, the most Gauss-Newton steps of one fit, and the gain at which those end.
 ROUNDS, STEPS, TOLERANCE = 5, 20, 2e-4
+# A round that leaves more than this share of a flawed fit's loss is the last.
+HEADWAY = 0.9
+# The most searches of one fit among the functions with constants inside, which take about a second each.
+SHAPED_SEARCHES = 24
+# A fit with a larger relative error is given up, unless a shorter horizon has held.
+HOPELESS = 0.6
 # The regression has already taken one Gauss-Newton step, so the next need hardly any damping.
 DAMPING = 1e-7
 # The fastest rate times the Runge-Kutta step, which keeps the error of a period near 1e-4, and the most sub-steps.

@@ -97,11 +97,11 @@ class Vocabulary:
         states: Which of them are states.
         periods: The period of each state that is a wrapped angle. Terms depend on those only periodically.
         priors: The user's extra and forbidden terms.
-        shapes: Whether there are any but the `plain` terms.
+        tickets: Each search among the `shaped` terms takes one. Several vocabularies may share them.
     """
 
     def __init__(
-        self, points: Points, states: Sequence[str], periods: Mapping[str, float], priors: Priors, shapes: bool = True
+        self, points: Points, states: Sequence[str], periods: Mapping[str, float], priors: Priors, tickets: Iterator
     ) -> None:
         self.ranges = {name: Range(float(one.min()), float(one.max())) for name, one in points.items() if np.ptp(one)}
         self.turns = {name: f"{2 * math.pi / period!r}*".removeprefix("1.0*") for name, period in periods.items()}
@@ -110,7 +110,7 @@ class Vocabulary:
         # A rate is no angle, and of angles only the states are worth their sines in every regression.
         angles = {name: self.ranges[name].radians for name in self.states if not name.startswith("d")}
         self.angles = angles | {name: [turn] for name, turn in self.turns.items()}
-        self.priors, self.known, self.shapes = priors, set(points), shapes
+        self.priors, self.known, self.tickets = priors, set(points), tickets
 
     def allowed(self, terms: Sequence[Term], column: int) -> list[Term]:
         """Those that the equation of a coordinate may have. To forbid `sin(z1)` forbids `sin(k0*z1 + k1)` too."""
