@@ -13,10 +13,10 @@ from flare.identify.families.base import Abandoned, ModelFamily
 from flare.identify.families.linear import long_segments, modal_fit, solve
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments, Series
-from flare.identify.selection import Ranking
+from flare.identify.selection import Ranking, blended
 from flare.identify.solvers.subspace import Subspace
 from flare.identify.trials import Fit, Spec, Trial
-from flare.identify.validation import centred_errors, stretches, validation_error
+from flare.identify.validation import centred_errors, stretches, training_stretches, validation_error
 
 # The numbers of states that the reference is reduced to, by round. More are tried until one is as accurate as it.
 _LADDER = ((4, 8), (16, 32), (64, 128))
@@ -82,10 +82,14 @@ def _simulated(problem: IdentificationProblem) -> tuple[float, Segments, Segment
     """The reference's validation error, training segments, and its free runs in their place."""
     reference, history = Linear(), problem.history
     reference.fit(_recordings(problem.train, problem.dt), _recordings(problem.val, problem.dt), history)
-    held_out, segments = stretches(problem), long_segments(problem, config.MODAL_SAMPLES)
-    residuals = reference.forecast(held_out.y[:, :history], held_out.u) - held_out.y[:, history:]
+
+    def error_on(some: Segments) -> float:
+        residuals = reference.forecast(some.y[:, :history], some.u) - some.y[:, history:]
+        return float(np.nan_to_num(centred_errors(residuals, some.y[:, history:]).mean(), nan=np.inf))
+
+    segments, known = long_segments(problem, config.MODAL_SAMPLES), training_stretches(problem)
     free = reference.forecast(segments.y[:, :history], segments.u)
     if not np.isfinite(free).all():
         raise Abandoned("the ARX model itself blows up")
-    error = float(np.nan_to_num(centred_errors(residuals, held_out.y[:, history:]).mean(), nan=np.inf))
+    error = blended(error_on(stretches(problem)), error_on(known) if known else None)
     return error, segments.after(history), replace(segments.after(history), y=free, source=None)

@@ -116,6 +116,11 @@ class IdentificationProblem:
         return Parsimony(self.parsimony_weight, floor=self.enough / 2)
 
     @property
+    def scarce(self) -> bool:
+        """Whether there is validation data, but too little to judge alone."""
+        return self.val is not self.train and sum(len(y) for y, _ in self.val) <= config.SCARCE_PACES * self.pace
+
+    @property
     def term_price(self) -> float:
         """What a term adds to the logarithm of an error, beyond parsimony.
 

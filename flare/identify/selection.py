@@ -39,7 +39,7 @@ class Ranking:
         self._eligible = [trial for trial in self.ranked if not self.behind_linear(trial)]
 
     def error(self, trial: Trial) -> float:
-        error = trial.short_error if self.short else trial.error
+        error = trial.short_error if self.short else blended(trial.error, trial.training_run)
         return error / config.FEEDBACK_BIAS if trial.closed_loop else error
 
     def settles(self, trial: Trial) -> bool:
@@ -52,10 +52,7 @@ class Ranking:
 
     def cost(self, trial: Trial) -> float:
         """Lower is better. It is infinite for a trial without a model."""
-        error = self.error(trial)
-        if trial.training_run is not None and not self.short:
-            error *= 1 + config.TRAINING_SHARE * (trial.training_run / (trial.error + 1e-300) - 1)
-        cost = math.log(max(error, self.enough)) + self._weight * math.log(max(trial.size, 1))
+        cost = math.log(max(self.error(trial), self.enough)) + self._weight * math.log(max(trial.size, 1))
         cost += self._price * trial.size
         cost += config.HANDICAP_PENALTY * trial.handicaps + config.LATENT_PENALTY * (not trial.named)
         # A model that leaves only noise is right, and the system itself may well blow up.
@@ -140,6 +137,13 @@ class Ranking:
         differences = np.maximum(one.errors, self.enough) - np.maximum(other.errors, self.enough)
         standard_error = differences.std(ddof=1) / math.sqrt(len(differences)) / max(other.error, self.enough)
         return float(np.clip(standard_error, *config.CHANCE))
+
+
+def blended(validation: float, training: float | None) -> float:
+    """The error that counts, given that of free runs on the training data if validation data is scarce."""
+    return (
+        validation if training is None else (1 - config.TRAINING_SHARE) * validation + config.TRAINING_SHARE * training
+    )
 
 
 def _free_runs_fail(trials: list[Trial]) -> bool:

@@ -99,16 +99,18 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
     return errors, residuals
 
 
-def _training_run(problem: IdentificationProblem, model: Model) -> float | None:
-    """Where validation data is scarce, the error of long free runs of the training data, where slow decay shows."""
-    if problem.val is problem.train or sum(len(y) for y, _ in problem.val) > config.SCARCE_PACES * problem.pace:
-        return None
+def training_stretches(problem: IdentificationProblem) -> Segments | None:
+    """Where validation data is scarce, a few stretches of the training data. They are long, so that slow decay shows."""
     length = 7 * Segments.cut(problem.train, config.LONGEST_STRETCH, 1).length // 8
-    if length <= max(problem.history, model.window):
+    usable = problem.scarce and length > problem.history
+    return _spread(problem.train, length, config.STRETCHES[0] // 2) if usable else None
+
+
+def _training_run(problem: IdentificationProblem, model: Model) -> float | None:
+    if not (segments := training_stretches(problem)) or segments.length <= model.window:
         return None
-    segments = _spread(problem.train, length, config.STRETCHES[0] // 2)
     residuals = _residuals(model, segments, problem.history)
-    return min(float(centred_errors(residuals, segments.y[:, length - residuals.shape[1] :]).mean()), 1e6)
+    return min(float(centred_errors(residuals, segments.y[:, -residuals.shape[1] :]).mean()), 1e6)
 
 
 def short_error(problem: IdentificationProblem, model: Model) -> float:

@@ -12,9 +12,13 @@ from flare.data.read import read_for
 from flare_systems.camera import film
 
 
+def files(folder):
+    return [str(path) for path in sorted(folder.glob("clip.*"))]
+
+
 def fitted(tmp_path, scene, **settings):
     clip, run = film(tmp_path / "clip.mp4", scene, **settings), tmp_path / "run"
-    assert not main(["discover", str(tmp_path / "clip.mp4"), "--workers", "0", "--out", str(run)])
+    assert not main(["discover", *files(tmp_path), "--workers", "0", "--out", str(run)])
     return clip, flare.load(run), json.loads((run / "metrics.json").read_text())["verdict"]
 
 
@@ -27,7 +31,7 @@ def test_a_driven_spring_is_found_through_every_fault(tmp_path):
     assert (tmp_path / "run" / "model.safetensors").stat().st_size < 20e6
 
     assert not main(["export", str(tmp_path / "run"), "--format", "numpy", "--out", str(tmp_path / "spring.py")])
-    _, u, x, _ = read_for(model.signals, [str(tmp_path / "clip.mp4")]).data[0]
+    _, u, x, _ = read_for(model.signals, files(tmp_path)).data[0]
     history, u = x[100 : 100 + model.history], u[100 : 130 + model.history]
     future = model.forecast(history, u)
     np.testing.assert_allclose(runpy.run_path(tmp_path / "spring.py")["forecast"](history, u), future, atol=0.2)

@@ -64,7 +64,7 @@ class Scene:
         stored = {name: getattr(self, name) for name in ("native", "box", "size", "shaken", "lamp")}
         if self.reference is not None and (self.shaken or self.lamp):
             stored["reference"] = [self.reference.shape, base64.b64encode(self.reference.tobytes()).decode()]
-        return json.dumps(stored)
+        return json.dumps(stored, default=lambda number: number.item())
 
     @classmethod
     def of(cls, text: str) -> "Scene":

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -56,10 +57,11 @@ def _whole(problem: IdentificationProblem) -> Segments:
 
 
 def _with_cubics(linear: Template) -> Template:
-    """With a frequency that depends on the amplitude, as a pendulum's does."""
-    cubics = {f"n{row}": (row, f"n{row}*z{row + 1}**3") for row in range(len(linear.rates))}
-    constants = {**linear.constants, **dict.fromkeys(cubics, Constant(0.0, optional=True))}
-    return replace(linear.with_terms(cubics.values()), constants=constants)
+    """With the harmonics of a pendulum, and a frequency that depends on the amplitude. Validation decides on them."""
+    places = product(range(len(linear.rates)), (2, 3))
+    terms = {f"n{row}_{power}": (row, f"n{row}_{power}*z{row + 1}**{power}") for row, power in places}
+    constants = {**linear.constants, **dict.fromkeys(terms, Constant(0.0))}
+    return replace(linear.with_terms(terms.values()), constants=constants)
 
 
 def _first_guess(problem: IdentificationProblem, segments: Segments) -> Template:

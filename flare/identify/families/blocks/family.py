@@ -98,7 +98,7 @@ class BlockOriented(ModelFamily):
         # On disturbed data, one of many useless additions would else be lucky on the validation data.
         if added != "nothing":
             plain = solve(more, moved_to(more, start.system, data.segments).system, _iterations(states) // 8)
-            if not best.error < _SHOWS * plain.error:
+            if not best.error < min(_SHOWS, math.exp(-_chance_gain(more, plain, best))) * plain.error:
                 raise Abandoned(f"the training data show no need for the further {added}")
         best = _polished(more, best, _iterations(states))
         return _fit_of(problem, more, best, in_modes=False)
@@ -184,6 +184,15 @@ def _race_samples(states: int) -> int:
 
 def _iterations(states: int) -> int:
     return 40 if states <= FEW_STATES else 16
+
+
+def _chance_gain(data: Data, plain: Fitted, fit: Fitted) -> float:
+    """What Akaike's criterion charges for the further unknowns of `fit`, whose residuals may be slow to change."""
+    if not math.isfinite(fit.loss):
+        return 0.0
+    residuals = fit.path[..., fit.system.outputs] - data.y
+    independent = data.samples * min(1.0, np.diff(residuals, axis=1).std() / (residuals.std() + 1e-300))
+    return (fit.system.terms + fit.system.constants - plain.system.terms - plain.system.constants) / independent
 
 
 def _polished(data: Data, fit: Fitted, iterations: int) -> Fitted:
