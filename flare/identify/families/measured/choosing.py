@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -136,7 +137,8 @@ def _with_shapes(
     terms = [*choice.terms, *start]
     if not (curved := {name for term in terms if not term.linear for name in term.variables}) or out_of_time():
         return choice
-    if not next(vocabulary.tickets, False):
+    price = math.ceil(len(regression.target) / tolerances.ROWS)
+    if sum(islice(vocabulary.tickets, price)) < price:
         return choice
     present = {name for term in terms for name in term.variables}
     plain = [term for term in vocabulary.plain if term.variables <= present]

@@ -82,10 +82,10 @@ LOST = 3.0
 ROUNDS, STEPS, TOLERANCE = 5, 20, 2e-4
 # A round that leaves more than this share of a flawed fit's loss is the last.
 HEADWAY = 0.9
-# The most searches of one fit among the functions with constants inside, which take about a second each.
-SHAPED_SEARCHES = 24
-# A fit with a larger relative error is given up, unless a shorter horizon has held.
-HOPELESS = 0.6
+# The most searches of one fit among the functions with constants inside, for regressions of `ROWS` rows.
+SHAPED_SEARCHES = 40
+# A fit with a larger relative error over the shortest horizon is given up.
+HOPELESS = 0.25
 # The regression has already taken one Gauss-Newton step, so the next need hardly any damping.
 DAMPING = 1e-7
 # The fastest rate times the Runge-Kutta step, which keeps the error of a period near 1e-4, and the most sub-steps.

@@ -83,7 +83,8 @@ class Range(NamedTuple):
     @property
     def radians(self) -> list[str]:
         """The prefixes that turn it to radians if it is an angle, in those or in degrees, over which a sine bends."""
-        return [text for text, unit in (("", 1.0), (f"{_DEGREE!r}*", _DEGREE)) if 0.3 < unit * self.width < 300]
+        units = (("", 1.0, 0.3), (f"{_DEGREE!r}*", _DEGREE, 1.0))
+        return [text for text, unit, least in units if least < unit * self.width < 300]
 
     def at(self, *shares: float) -> np.ndarray:
         return self.low + self.width * np.array(shares)
@@ -97,7 +98,7 @@ class Vocabulary:
         states: Which of them are states.
         periods: The period of each state that is a wrapped angle. Terms depend on those only periodically.
         priors: The user's extra and forbidden terms.
-        tickets: Each search among the `shaped` terms takes one. Several vocabularies may share them.
+        tickets: Searches among the `shaped` terms use these up. Several vocabularies may share them.
     """
 
     def __init__(
@@ -173,9 +174,9 @@ class Vocabulary:
             yield from (_fixed(f"{x}**-1"), _fixed(f"{x}**-2", 1))
 
     def _differences(self, x: str, y: str) -> Iterator[Term]:
-        """The coupling of two phases."""
+        """The coupling of two phases. It costs more than `x` and `y`, so that it does not stand in for a spring."""
         for unit in (unit for unit in self.angles.get(x, ()) if unit in self.angles.get(y, ())):
-            yield _fixed(f"sin({unit}({x} - {y}))")._replace(cost=1 + FUNCTION_COST + FACTOR_COST)
+            yield _fixed(f"sin({unit}({x} - {y}))")._replace(cost=2 + FACTOR_COST)
 
     def _sines(self, x: str, y: str) -> Iterator[Term]:
         """The products and ratios that polar and spherical coordinates bring."""
