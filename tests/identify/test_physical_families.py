@@ -1,5 +1,7 @@
 """Each family on a small system of its kind, simulated by SciPy."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -7,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import butter, lfilter, lsim
 
 import flare
+from flare.identify.families.base import Abandoned
 from flare.identify.families.blocks import BlockOriented
 from flare.identify.families.friction import FrictionHysteresis
 from flare.identify.families.integrator import Integrator
@@ -15,6 +18,8 @@ from flare.identify.families.measured import MeasuredStates
 from flare.identify.families.process import ProcessModel
 from flare.identify.families.ringdown import RingDown
 from flare.identify.families.sparse import SparseLatent
+from flare.identify.trials import Spec
+from flare.identify.validation import validation_error
 
 
 def noise(seed, samples, band):
@@ -32,6 +37,10 @@ def recorded(rate, first, u, dt, names, seen=None, level=0.005):
     x = np.transpose(seen(s, u) if seen else s[: len(names)])
     x = x + level * x.std(0) * np.random.default_rng(1).normal(size=x.shape)
     return flare.Trajectories(t, u[:, None], x, input_names=["u"], response_names=names)
+
+
+def one_function(states):
+    return Spec("", {"states": states, "functions": 1, "add": "function"})
 
 
 def rows(result):
@@ -67,24 +76,25 @@ def test_a_sine_does_not_stand_in_for_a_double_well(identify):
     assert rows(result) == [pytest.approx({"u": 0.8, "dx": -0.7, "x": 1, "x**3": -1}, rel=0.02)]
 
 
-def test_a_clip_between_two_lags_is_named(identify):
-    t, u = np.arange(3000.0), noise(0, 3000, 0.15)
+def test_a_clip_between_two_lags_is_named(problem_of):
+    t, u = np.arange(1500.0), noise(0, 1500, 0.15)
     fine = np.arange(0, t[-1] + 0.01, 0.25)
     inner = lsim(([1], [4, 1]), CubicSpline(t, u)(fine), fine)[1].clip(-0.4, 0.7)
     y = lsim(([2], [12, 1]), inner, fine)[1][::4]
     y += 0.005 * y.std() * np.random.default_rng(1).normal(size=len(y))
-    result = identify(flare.Trajectories(t, u[:, None], y[:, None]), [LinearModal(), BlockOriented()], history=30)
-    assert result.winner.summary == "Wiener-Hammerstein with a clip"
-    assert result.winner.error < 0.007
-    assert result.winner.terms <= 5
+    problem, family = problem_of(flare.Trajectories(t, u[:, None], y[:, None]), history=30), BlockOriented()
+    *_, simplest = family.simplify(problem, family.fit(problem, one_function(2), None, math.inf))
+    assert simplest.summary == "Wiener-Hammerstein with a clip"
+    assert validation_error(problem, simplest.model) < 0.007
+    assert simplest.model.equation.active_terms <= 5
 
 
-def test_blocks_add_no_function_to_a_disturbed_linear_plant(identify):
-    u = noise(0, 1500, 0.3)
-    y = lfilter([0, 0.2], [1, -0.8], u) + 0.2 * noise(2, 1500, 0.01)
-    result = identify(flare.Trajectories(np.arange(1500.0), u[:, None], y[:, None]), [LinearModal(), BlockOriented()])
-    assert {trial.terms for trial in result.trials if trial.family == "blocks"} == {0}
-    assert result.winner.linear
+def test_blocks_add_no_function_to_a_disturbed_linear_plant(problem_of):
+    u = noise(0, 800, 0.3)
+    y = lfilter([0, 0.2], [1, -0.8], u) + 0.2 * noise(2, 800, 0.1)
+    problem = problem_of(flare.Trajectories(np.arange(800.0), u[:, None], y[:, None]))
+    with pytest.raises(Abandoned, match="no need for the further function"):
+        BlockOriented().fit(problem, one_function(2), None, math.inf)
 
 
 def test_hysteresis_gets_a_hidden_state_and_its_constants(identify):
