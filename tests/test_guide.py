@@ -1,4 +1,4 @@
-"""The worked example's commands and its Python, as they stand in the page."""
+"""The commands and the Python of the manual's worked examples, as they stand in their pages."""
 
 import json
 import re
@@ -12,18 +12,26 @@ import pytest
 from flare.cli.main import main
 
 
-def test_the_guide_leads_from_a_csv_to_an_fmu(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[1] / "docs" / "guide.md").read_text()
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, block in re.findall(r"```(sh|python)\n(.*?)```", page, flags=re.DOTALL):
-        if language == "python":
-            exec(block, names)
-        for line in block.splitlines() if language == "sh" else ():
-            assert not main(shlex.split(line)[1:])
+@pytest.fixture
+def follow(tmp_path, monkeypatch, capsys):
+    """Runs a page. Gives its Python's variables, the output that it shows, and what was printed."""
 
-    reading, summary = re.findall(r"```text\n(.*?)```", page, flags=re.DOTALL)
-    printed = capsys.readouterr().out
+    def run(name):
+        page, names = (Path(__file__).parents[1] / "docs" / name).read_text(), {}
+        monkeypatch.chdir(tmp_path)
+        for language, block in re.findall(r"```(sh|python)\n(.*?)```", page, flags=re.DOTALL):
+            if language == "python":
+                exec(block, names)
+            for line in block.splitlines() if language == "sh" else ():
+                assert not main(shlex.split(line)[1:])
+        assert all(Path(picture).is_file() for picture in re.findall(r"\(images/(.*?)\)", page))
+        return names, re.findall(r"```text\n(.*?)```", page, flags=re.DOTALL), capsys.readouterr().out
+
+    return run
+
+
+def test_the_guide_leads_from_a_csv_to_an_fmu(follow, capsys):
+    names, (reading, summary), printed = follow("guide.md")
     assert reading in printed
     assert all(line in printed for line in summary.splitlines()[:3])
     main(["equations", "runs/rig", "--format", "json"])
@@ -34,4 +42,19 @@ def test_the_guide_leads_from_a_csv_to_an_fmu(tmp_path, monkeypatch, capsys):
     np.testing.assert_allclose(names["future"][:, 0], written, atol=1e-4)
     assert np.std(written - measured[50:]) < 0.02 * measured.std()
     assert np.std(names["result"]["travel (mm)"][50:] - measured[50:]) < 0.03 * measured.std()
-    assert all(Path(picture).is_file() for picture in re.findall(r"\(images/(.*?)\)", page))
+
+
+def test_an_own_equation_gets_its_constants_and_its_missing_term(follow):
+    names, _, printed = follow("own-equation.md")
+    found = names["model"].equations().json()
+    truth = {"sin(angle)": -9.81, "dangle": -0.3, "voltage": 4, "dangle*Abs(dangle)": -0.15}
+    assert "Verdict: good" in printed
+    assert found["equations"] == [pytest.approx(truth, rel=0.02)]
+    assert found["parameters"]["g"]["value"] == pytest.approx(9.81, rel=0.002)
+
+
+def test_a_faulty_clip_gives_the_pendulums_frequency_and_decay(follow):
+    names, _, printed = follow("video.md")
+    assert "Verdict: good" in printed
+    assert names["mode"].frequency == pytest.approx(4 / (2 * np.pi), rel=0.02)
+    assert 1 / names["mode"].time_constant == pytest.approx(0.1, rel=0.25)

@@ -49,7 +49,9 @@ class FrictionHysteresis(ModelFamily):
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         few = problem.channels == problem.scaling.shape[0] <= 2 * _MOST_COORDINATES and problem.inputs <= _MOST_INPUTS
         ranking = Ranking(problem, finished)
-        return self.follow(_stages(problem, ranking), finished) if few and not (ranking.settled or ranking.short) else []
+        return (
+            self.follow(_stages(problem, ranking), finished) if few and not (ranking.settled or ranking.short) else []
+        )
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         segments = long_segments(problem, int(np.clip(_PACES * problem.pace, *_SAMPLES)))

@@ -28,6 +28,8 @@ from flare.model.model import Model
 
 # The most first states that one Gauss-Newton fit solves for.
 _MOST_STARTS = 900
+# In radians.
+_LEAST_ARC = 1.2
 
 
 class SparseLatent(ModelFamily):
@@ -110,10 +112,20 @@ def _fit_of(
     problem: IdentificationProblem, estimate: Estimate, window: int, past_inputs: bool, final: bool = False
 ) -> Fit | None:
     fit = fit_of(problem, estimate, window, past_inputs, Budget.of(problem, estimate.equation.dimension, final))
+    if fit and not problem.library and _sines_hardly_bend(fit.model):
+        return None
     # Of two equations with as many terms, the polynomial is the plainer reading.
     return fit and replace(
         fit, extra_size=periodic(estimate.equation.library) / 2, summary="sparse, in learned coordinates"
     )
+
+
+def _sines_hardly_bend(model: Model) -> bool:
+    """Whether it has sines, and all of them span so small an arc that they are polynomials in disguise."""
+    equation, arcs = model.equation, np.ptp(model.state_range.numpy(), axis=0)
+    active = [term for term, row in zip(equation.terms, equation.mask, strict=True) if row.any()]
+    angles = [at for at, z in enumerate(equation.states) if {f"sin({z})", f"cos({z})"} & set(active)]
+    return bool(angles and periodic(equation.library) and arcs[angles].max() < _LEAST_ARC)
 
 
 def _like(problem: IdentificationProblem, estimate: Estimate | None, model: Model, final: bool = False) -> Fit | None:
