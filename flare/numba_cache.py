@@ -24,7 +24,7 @@ def provide() -> None:
     else:
         # The cache holds code, so it must not lie where another user could have put some.
         folder, owner = tempfile.mkdtemp(prefix="flare-numba-"), os.getpid()
-        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+        atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     os.environ["NUMBA_CACHE_DIR"] = folder
     if "numba" in sys.modules:
         sys.modules["numba"].core.config.reload_config()

@@ -70,7 +70,8 @@ def pruned(
         deviation = float(np.sqrt(np.mean(((moved.path - full.path) / spread)[..., :d] ** 2)))
         if deviation <= _SLACK * tolerance:
             kept = {
-                (row, terms[column]): value for row, column, value in zip(plan.rows, plan.columns, fewer, strict=True)
+                (int(row), terms[column]): value
+                for row, column, value in zip(plan.rows, plan.columns, fewer, strict=True)
             }
             rows = [
                 {term: float(kept[i, term]) for term in row if kept[i, term]} for i, row in enumerate(equations.rows)

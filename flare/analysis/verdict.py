@@ -129,8 +129,8 @@ def gathered(evidence: Mapping[str, Any]) -> list[Finding]:
     """The findings that phases have left under `evidence[PHASE]["findings"]`. One without a known grade is `fair`."""
     return [
         Finding(
-            *(str(one.get(key, "")) for key in ("code", "reason", "advice")),
-            one["grade"] if one.get("grade") in GRADES else "fair",
+            **{key: str(one.get(key, "")) for key in ("code", "reason", "advice")},
+            grade=one["grade"] if one.get("grade") in GRADES else "fair",
         )
         for record in evidence.values()
         if isinstance(record, dict)

@@ -85,6 +85,7 @@ def _runs_away(model: Model, data: Trajectories) -> bool:
     starts = np.concatenate([model.encode(x[-window:], u[-window:], rates=True) for _, u, x, _ in records])
     steps = _STEPS if model.equation.fused else _SLOW_STEPS
     u = np.tile(resting_input(model), (len(starts), window + steps, 1))
-    states, alive = (part.numpy(force=True) for part in model.rollout(*map(model.state_scale.new_tensor, (starts, u))))
+    run = model.rollout(model.state_scale.new_tensor(starts), model.state_scale.new_tensor(u))
+    states, alive = (part.numpy(force=True) for part in run)
     halfway, end = (np.abs((states[:, at] - starts) / (4 * model.state_size))[:, :d].max(1) for at in (steps // 2, -1))
     return bool(np.mean(~alive[:, -1] | ((end > _FAR) & (end > _SPEEDING * halfway))) >= 0.5)

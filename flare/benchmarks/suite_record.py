@@ -138,7 +138,7 @@ def _cell(result: Row, key: str) -> str:
 
 def _text(value: Any) -> str:
     if value is None or isinstance(value, bool | str):
-        return {None: "", True: "yes", False: "no"}.get(value, escaped(str(value)))  # type: ignore[call-overload]
+        return escaped(value) if isinstance(value, str) else {None: "", True: "yes", False: "no"}[value]
     if not isinstance(value, list):
         return number(value, 3)
     if len(value) > _MOST_RECORDS_SHOWN and None not in value:

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     history = history_for(model, args)
     data = recordings(model, args, history=history, input_scale=args.input_scale)
     if as_tracks and isinstance(model, TrackedModel):
-        model, data = model.tracks, model.located(data, history)
+        data, model = model.located(data, history), model.tracks
     forecasts = []
     bounds: dict[str, list[np.ndarray]] = {} if args.interval is None else {"lower": [], "upper": []}
     for t, u, x, _ in data:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from flare.cli.options import split_settings
 from flare.errors import FlareError
@@ -61,7 +62,7 @@ def _run(args: argparse.Namespace, options: list[str]) -> None:
         return print("\n".join(one.name for one in sets))
     from flare.benchmarks.suite import measure
 
-    results, failures = [], []
+    results, failures = list[dict[str, Any]](), []
     for number, data in enumerate(sets, start=1):
         print(f"{data.name} ({number} of {len(sets)})", file=sys.stderr)
         settings = record.settings_of(data.name) | ({"history": args.history} if args.history else {})

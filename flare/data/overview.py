@@ -66,8 +66,8 @@ def draw(reading: Reading, path: Path) -> None:
         figure = Figure(figsize=(9, 0.9 + 1.3 * (len(shown) + 1.5 * data.is_video)), layout="constrained")
         grid = figure.add_gridspec(len(shown) + data.is_video, _FRAMES)
         for place, at in enumerate(np.linspace(0, data.lengths[0] - 1, _FRAMES).astype(int) if data.is_video else ()):
-            axes = figure.add_subplot(grid[0, place], title=f"t = {data[0].t[at]:.4g}", xticks=[], yticks=[])
-            axes.imshow(data.x[0][at].clip(0, 1) if len(data.shape) == 3 else data.x[0][at], cmap="gray")
+            still = figure.add_subplot(grid[0, place], title=f"t = {data[0].t[at]:.4g}", xticks=[], yticks=[])
+            still.imshow(data.x[0][at].clip(0, 1) if len(data.shape) == 3 else data.x[0][at], cmap="gray")
         axes = None
         for row, channel in enumerate(shown, data.is_video):
             axes = figure.add_subplot(grid[row, :], sharex=axes)

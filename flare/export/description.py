@@ -1,7 +1,7 @@
 """The one description of a model from which every format is generated."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,10 +96,8 @@ def describe(model: Model) -> Description:
     scaled = Function("scaled", "The responses as the networks see them.", (x,), _scaled(model, x).apply("single"))
     decode, observe = _decoding(model)
     fitted = (scaled, observe) if model.refinement else (None, None)
-    integrator = (tableau, substeps, float(DIVERGED * equation.magnitude))
-    return Description(
-        *_encoding(model), decode, *fitted, terms, coefficients[used], splines, taps, angles, *integrator
-    )
+    parts: tuple[Any, ...] = (*_encoding(model), decode, *fitted, terms, coefficients[used], splines, taps, angles)
+    return Description._make([*parts, tableau, substeps, float(DIVERGED * equation.magnitude)])
 
 
 def _scaled(model: Model, x: Node) -> Node:

@@ -100,7 +100,7 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
 
 
 def training_stretches(problem: IdentificationProblem) -> Segments | None:
-    """Where validation data is scarce, a few stretches of the training data. They are long, so that slow decay shows."""
+    """Where validation data is scarce, a few stretches of the training data. They are long, so slow decay shows."""
     length = 7 * Segments.cut(problem.train, config.LONGEST_STRETCH, 1).length // 8
     usable = problem.scarce and length > problem.history
     return _spread(problem.train, length, config.STRETCHES[0] // 2) if usable else None
@@ -138,6 +138,7 @@ def _stress(problem: IdentificationProblem, model: Model) -> float:
         (first, shuffled),
         (middle + config.STRESS_STATE * (first.roll(1, 0) - middle), u),
     ]
-    states, alive = model.rollout(*(torch.cat(parts) for parts in zip(*runs, strict=True)))
+    starts, inputs = (torch.cat(parts) for parts in zip(*runs, strict=True))
+    states, alive = model.rollout(starts, inputs)
     far = ((states - middle).abs() > config.BLOWN_UP * (high - low) + 1e-9 * middle.abs()) & (high > low)
     return float((~alive[:, -1] | far.any(2).any(1)).double().mean())

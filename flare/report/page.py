@@ -53,7 +53,8 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
     run = Path(run)
     video = cache(partial(Video, model, dict(splits)))
     if isinstance(model, TrackedModel):
-        model, splits = model.tracks, {name: model.located(data) for name, data in splits.items()}
+        splits = {name: model.located(data) for name, data in splits.items()}
+        model = model.tracks
     fit, metrics = fitting.FitPlots(run), fitting.read_json(run / "metrics.json")
     usable = [name for name, data in splits.items() if name != "train" and max(data.lengths) > model.window]
     names = [name for name in usable if name != "val"][:2] or usable

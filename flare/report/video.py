@@ -47,7 +47,7 @@ class Video:
         columns = 2 if x.shape[2] > 1.2 * x.shape[1] else _STILLS
         rows, tall = _STILLS // columns, min(style.WIDTH / columns * x.shape[1] / x.shape[2], 2.4) + 0.25
         figure = Figure(figsize=(style.WIDTH, rows * tall + 1.7), layout="constrained")
-        above, below = figure.subfigures(2, height_ratios=[rows * tall, 1.7])
+        above, below = figure.subfigures(2, height_ratios=[rows * tall, 1.7], squeeze=False).flat
         course = below.subplots()
         course.plot(t, values, color=style.FORECAST)
         for letter, at, axes in zip("ABCD", stills, above.subplots(rows, columns).flat, strict=True):

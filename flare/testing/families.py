@@ -69,6 +69,6 @@ def _checked(problem: IdentificationProblem, family: ModelFamily, job: Job) -> t
     if packed and trial.status == "ok":
         model, (_, u, x, _) = unpack(problem, packed).model, recordings(1, 2)[0]
         with TemporaryDirectory() as folder:
-            forecasts = [one.forecast(x[: problem.history], u) for one in (model, load(model.save(folder)))]
-        require(np.allclose(*forecasts, equal_nan=True), "Its model forecasts otherwise once saved and loaded.")
+            own, loaded = (one.forecast(x[: problem.history], u) for one in (model, load(model.save(folder))))
+        require(np.allclose(own, loaded, equal_nan=True), "Its model forecasts otherwise once saved and loaded.")
     return trial, packed

@@ -32,7 +32,7 @@ class Lamp(NamedTuple):
 
     def steadied(self, frame: np.ndarray, change: np.ndarray, part: tuple[float, ...] = (0, 0, 1, 1)) -> np.ndarray:
         """`frame` under the usual light. It shows this `part` of the whole: left, top, width and height, as shares."""
-        gain, offset = (_quadratics(frame.shape[:2], part) @ np.float32(one) for one in self)
+        gain, offset = (_quadratics(frame.shape[:2], part) @ np.array(one, np.float32) for one in self)
         return (frame - change * offset[..., None]) / np.maximum(1 + change * gain[..., None], 0.1)
 
 

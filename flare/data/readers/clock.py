@@ -95,7 +95,7 @@ def read_clock(
         return elapsed(table, columns, options)
     rows = slice(len(column.values))
     if column.is_text:  # A footer, such as a total, is no sample.
-        rows = slice(rows.stop - np.argmax(matches(column.values, "[-+\u2212']?[0-9.,].*")[::-1]))
+        rows = slice(rows.stop - int(np.argmax(matches(column.values, "[-+\u2212']?[0-9.,].*")[::-1])))
     try:
         (t,) = numbers(table, [(column, rows)], options.decimal)
     except FlareError:
@@ -130,7 +130,7 @@ def _is_index(column: Column) -> bool:
 def _stands_still(column: Column) -> bool:
     """Whether a clock mostly repeats itself, as the date does beside the time of day."""
     steps = np.diff(first_values(column))
-    return 2 * np.count_nonzero(steps) < len(steps)
+    return bool(2 * np.count_nonzero(steps) < len(steps))
 
 
 def _calendar(columns: list[Column]) -> list[Column]:

@@ -95,7 +95,7 @@ class Source(NamedTuple):
         breaks, last = 0, b""
         with self.path.open("rb") as file:
             while block := file.read(_BLOCK):
-                breaks, last = breaks + np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")), block
+                breaks, last = breaks + int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))), block
         return int(breaks - last.count(b"\n", len(last.rstrip())) + 1)
 
 

@@ -151,7 +151,7 @@ def _channels(
 
 def _stacked(columns: list[np.ndarray], rows: int) -> np.ndarray:
     """Like `np.column_stack`, but by blocks of rows that stay in the processor's cache."""
-    matrix = np.empty((rows, len(columns)), np.result_type(*{one.dtype for one in columns} or {float}))
+    matrix = np.empty((rows, len(columns)), np.result_type(*{one.dtype for one in columns} or {np.dtype(float)}))
     for start in range(0, rows, _BLOCK):
         for index, column in enumerate(columns):
             matrix[start : start + _BLOCK, index] = column[start : start + _BLOCK]

@@ -229,8 +229,8 @@ def _model(problem: IdentificationProblem, data: _Data, plant: Plant, states: np
     skip = max(0, min(math.ceil(plant.delays.max()), window - 2 * n - 2))
     y, u = np.split(both / data.spread, [p], axis=2)
     last = kalman(plant, y, forcing(plant, u), skip).states[:, -1]
-    last = torch.from_numpy(units * last) / model.state_scale
+    scaled = torch.from_numpy(units * last) / model.state_scale
     taps = model.encoder.get_buffer("filter").zero_().view(window, -1, n)
-    taps[:, p:] = (last[1:] - last[0]).view(window, -1, n)
-    model.encoder.get_buffer("offset").copy_(last[0])
+    taps[:, p:] = (scaled[1:] - scaled[0]).view(window, -1, n)
+    model.encoder.get_buffer("offset").copy_(scaled[0])
     return model.eval()

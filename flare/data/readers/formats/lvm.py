@@ -84,7 +84,7 @@ def _columns(path: Path, segment: dict[str, Any]) -> list[Column]:
             raise FlareError(f"{path}: {name!r} runs over {over!r}, and FLARE needs signals over time.")
         if x is None and not (step and step > 0):
             raise FlareError(f"{path} has neither a column of times nor a Delta_X for {name!r}. Save it with either.")
-        times = np.nan_to_num(start or 0) + step * np.arange(len(data)) if x is None else x
+        times = np.nan_to_num(start or 0) + (step or 0) * np.arange(len(data)) if x is None else x
         if np.isfinite(data[:, index]).any() and np.isfinite(times).any():
             columns.append(
                 Column(name, data[np.isfinite(times), index], unit=unit or "", times=times[np.isfinite(times)])

@@ -99,7 +99,7 @@ def _simplified(value: Any, depth: int) -> Any:
     for index, one in np.ndenumerate(value):
         if value.dtype.names:
             cells[index] = {key: _simplified(one[key], depth + 1) for key in value.dtype.names}
-            cells[index] |= {CLASS: value.classname} if getattr(value, "classname", None) else {}
+            cells[index] |= {CLASS: kind} if (kind := getattr(value, "classname", None)) else {}
         else:
             cells[index] = _simplified(one, depth + 1)
     return cells.item() if cells.size == 1 else cells.squeeze()

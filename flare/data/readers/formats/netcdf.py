@@ -92,7 +92,7 @@ def _tables(origin: str, variables: dict[str, _Variable]) -> Iterator[Table]:
     bounds = {one.text("bounds") for one in variables.values()}
     unread = [name for name, one in variables.items() if one.dimensions and not clocks.keys() & set(one.dimensions)]
     for dimension, clock in clocks.items():
-        columns = []
+        columns: list[Column] = []
         for name, one in variables.items():
             if dimension in one.dimensions and name not in (*times, *bounds):
                 check_width(origin, len(columns) + int(np.prod(one.data.shape)) // vectors[clock].data.shape[0])

@@ -115,8 +115,8 @@ class Yokogawa(Reader):
             )
             if (known := time_unit(over or "s")) is None:
                 raise FlareError(f"{path}: {names[index]!r} runs over {over!r}, and FLARE needs signals over time.")
-            start, step = (float(one.replace(",", ".") or 0) for one in (start, step))
+            first, interval = (float(one.replace(",", ".") or 0) for one in (start, step))
             column.name, column.named, column.unit = names[index], True, unit
-            column.times = SECONDS[known] * (start + step * np.arange(len(table.rows)))
+            column.times = SECONDS[known] * (first + interval * np.arange(len(table.rows)))
         table.time_base = "HOffset and HResolution in the header"
         return [table]

@@ -81,7 +81,7 @@ def _labelled(origin: str, stamps: tuple[str, ...], lines: list[list[Pair]]) -> 
     import pyarrow as pa
 
     samples: list[dict[str, str]] = []
-    rows, units = [], {}
+    rows, units = [], dict[str, Counter[str]]()
     for number, pairs in enumerate(lines):
         named: dict[str, str] = {}
         for name, value, unit in pairs:

@@ -76,6 +76,7 @@ class BlockOriented(ModelFamily):
         states, added, rng = spec.settings["states"], spec.settings["add"], np.random.default_rng(spec.seed)
         data = data_of(problem, _race_samples(states), spec.interpolation)
         count = int(np.clip(_RACE_WORK / (data.samples * states), *_STARTS))
+        start: Fitted | None
         if warm_start and isinstance(warm_start.state, BlockState):
             start = moved_to(data, warm_start.state.system, warm_start.state.segments)
         else:
@@ -127,7 +128,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     floor = min((one.error for one in linear), default=math.inf)
     way = linear[0].spec.interpolation if linear else problem.interpolations[0]
     own: list[Trial] = []
-    for orders in _LADDER:
+    for orders in map(list, _LADDER):
         large = by_order.get(orders[0])
         if orders[0] > FEW_STATES and not (large and large.error < _FAR_BEHIND * ranking.least_error):
             break

@@ -83,7 +83,7 @@ def in_series(data: Data, system: System) -> System:
 
     A line in a function cannot be told from a linear path, so a fit leaves the split between them to chance.
     """
-    for j in np.flatnonzero(np.equal(system.shapes, SPLINE)):
+    for j in system.fitted:
         runs = [solve(data, system.rewired(j, gain=0.0, slope=slope), 0) for slope in (0.0, 1e-4)]
         around, nudged = (fit.path[..., system.outputs] for fit in runs)
         around, through = (one - one.mean(1, keepdims=True) for one in (around, (nudged - around) / 1e-4))

@@ -105,7 +105,7 @@ def _equations(
 ) -> tuple[Equation, list[str], np.ndarray]:
     """The differential equations, the output equations, and the system's states in the order of the equation's."""
     n, q, modes = system.n, system.q, modes_of(system)
-    shown = system.mask[system.outputs].any(0)
+    shown = np.array(system.mask[system.outputs].any(0))
     shown[:n] |= system.mask[n : n + q][shown[n : n + q], :n].any(0)
     second = all(len(mode) == 2 and system.mask[mode[0], :-1].sum() == 1 and not shown[mode[1]] for mode in modes)
     spread = np.concatenate([states.std((0, 1)), np.zeros(q), data.segments.u.std((0, 1))])

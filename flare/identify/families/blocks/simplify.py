@@ -123,7 +123,7 @@ class Simplifier:
         removable[:n, :n] &= np.eye(n, dtype=bool)
         places, open_ = np.argwhere(free), removable[free]
         values, step = system.matrix[free] * size[:count], np.zeros(len(size))
-        loss, mask, found = fit.loss, system.mask.copy(), []
+        loss, mask, found = fit.loss, system.mask.copy(), list[System]()
         costs = [self.cost(fit)]
         while open_.any() and len(found) <= count // 3:
             rises = np.where(open_, (values + step[:count]) ** 2 / (np.abs(inverse.diagonal()) + 1e-300), np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from flare.dynamics.forcing import Interpolation, input_pieces
 from flare.dynamics.lanes import WIDE
-from flare.identify.families.blocks.kernel import SPLINE, run
+from flare.identify.families.blocks.kernel import run
 from flare.identify.families.blocks.system import System
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments
@@ -123,8 +123,10 @@ class OutputError:
         rows, columns = np.nonzero(mask)
         firsts = np.concatenate([[0], mask.sum(1).cumsum()])
         places = np.cumsum([0, *map(len, system.splines)])
-        indices = (one.astype(np.uint32) for one in (firsts, firsts[:-1] + mask[:, :inner].sum(1), columns))
-        self._layout = (*indices, np.array(system.shapes, np.int64), places)
+        firsts, middles, sources = (
+            one.astype(np.uint32) for one in (firsts, firsts[:-1] + mask[:, :inner].sum(1), columns)
+        )
+        self._layout = (firsts, middles, sources, np.array(system.shapes, np.int64), places)
         self._free = np.flatnonzero((mask if free is None else free)[mask])
         self._owner = np.repeat(np.arange(system.q), np.diff(places))[: None if splines else 0]
         coefficients = [len(mask) + self._owner, mask.shape[1] + np.arange(len(self._owner))]
@@ -227,13 +229,14 @@ def tidied(fit: Fitted, sizes: list[int] | None = None) -> System:
     system, n = fit.system, fit.system.n
     if not math.isfinite(fit.loss):
         return system
-    for j in np.flatnonzero(np.equal(system.shapes, SPLINE)):
+    for j in system.fitted:
         system = system.regridded(j, fit.argument(j), sizes[j] if sizes else len(system.splines[j]))
     system = system.in_basis(np.diag(fit.states.std((0, 1)) + 1e-9))
     matrix, inner = fit.system.matrix, n + system.q
     slopes = np.zeros((2, system.q))
     for j in range(system.q):
-        v = np.linspace(*np.quantile(fit.argument(j), [0.01, 0.99]), 20) + np.linspace(0, 1e-9, 20)
+        low, high = np.quantile(fit.argument(j), [0.01, 0.99])
+        v = np.linspace(low, high + 1e-9, 20)
         slopes[:, j] = np.quantile(np.gradient(fit.system.function(j, v), v), [0, 1])
     local = [matrix[:n, :n] + matrix[:n, n:inner] * one @ matrix[n:inner, :n] for one in slopes]
     fastest = np.abs(np.linalg.eigvals(np.array(local))).max()

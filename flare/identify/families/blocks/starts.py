@@ -118,8 +118,8 @@ def with_function(data: Data, fit: Fitted, starts: int, rng: np.random.Generator
 
     def guesses() -> Iterator[System]:
         linear_inputs = np.flatnonzero((data.factor > 0) & system.mask[:n, system.inputs].any(0))
-        yield from (_at_input(system, j, signals[:, n + j]) for j in linear_inputs)
-        for row in inner + np.flatnonzero(system.mask[inner:, :n].any(1)):
+        yield from (_at_input(system, j, signals[:, n + j]) for j in linear_inputs.tolist())
+        for row in (inner + np.flatnonzero(system.mask[inner:, :n].any(1))).tolist():
             yield _at_output(system, row, signals[:, :n] @ system.matrix[row, :n] + system.matrix[row, -1])
         for index, direction in enumerate(chain(known, drawn)):
             if np.ptp(v := signals @ direction) > 1e-9:

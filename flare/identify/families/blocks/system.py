@@ -67,6 +67,11 @@ class System:
         """The numbers beyond the terms' coefficients: in the functions, their arguments and the outputs."""
         return int(self.mask[self.n :, :-1].sum()) + self.q + sum(map(len, self.splines))
 
+    @property
+    def fitted(self) -> list[int]:
+        """The functions that are splines."""
+        return [j for j, shape in enumerate(self.shapes) if shape == SPLINE]
+
     def function(self, j: int, v: np.ndarray) -> np.ndarray:
         if self.shapes[j] == SPLINE:
             return Spline(-1.0, 1.0, tuple(self.splines[j]))(v)
@@ -144,7 +149,7 @@ class System:
         """Without some of the states and the functions, which are counted together."""
         matrix, mask = (np.delete(np.delete(one, indices, 0), indices, 1) for one in (self.matrix, self.mask))
         kept = [j for j in range(self.q) if self.n + j not in indices]
-        shapes, splines = (tuple(one[j] for j in kept) for one in (self.shapes, self.splines))
+        shapes, splines = tuple(self.shapes[j] for j in kept), tuple(self.splines[j] for j in kept)
         return System(
             matrix, mask, np.delete(self.starts, indices[indices < self.n], 1), shapes, splines, self.substeps
         )

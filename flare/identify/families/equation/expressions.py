@@ -94,7 +94,7 @@ def finite(line: Line, text: str) -> str:
 
 def solved(line: Line, name: str, difference: str) -> str:
     """The value of `HIGHEST`, which the user calls `name`, at which `difference` is zero."""
-    factor, rest = [], []
+    factor, rest = list[tuple](), list[tuple]()
     for monomial, number in multiplied_out(difference).terms.items():
         others = tuple(part for part in monomial if part != (HIGHEST, 1))
         if HIGHEST in str(others):

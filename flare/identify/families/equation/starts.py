@@ -65,7 +65,7 @@ def starts(
     """Solutions to start from, without end. The first has the user's own values and no noise."""
     template, x = sketch.template, rows(problem.responses(segments.y))
     guess = first_states(problem, template, segments)
-    seen = guess.any((0, 1))
+    seen = np.array(guess.any((0, 1)))
     unknown = [*template.free, *(state for state, known in zip(template.states, seen, strict=True) if not known)]
     given = {name: hint.start for name, hint in sketch.hints.items() if hint.start is not None}
     sizes = dict(zip(template.states, _rms(rows(guess)), strict=True)) | template.values

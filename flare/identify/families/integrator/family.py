@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from flare.dynamics.spline import Spline
 from flare.identify import config
 from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.integrator.regression import Path, Regression, Store
@@ -78,7 +79,7 @@ def _start(
     problem: IdentificationProblem, regression: Regression, store: Store, paths: list[dict[Path, np.ndarray]]
 ) -> Solution:
     """The regression as a template, whose first coordinate is the store and whose others are the lags."""
-    constants, functions, outputs = dict[str, Constant](), {}, []
+    constants, functions, outputs = dict[str, Constant](), dict[str, Spline](), []
     columns = problem.signals.response_names or [f"x{index + 1}" for index in range(problem.channels)]
 
     def constant(one: Constant) -> str:
@@ -116,7 +117,7 @@ def _start(
             )
             decay = constant(Constant(speed, 0.0, 1 / problem.dt, logarithmic=True))
             rates.append(f"{' + '.join(texts)} - {decay}*{state}")
-            series.append([regression.lagged(sum(each) / speed, lag) for each in zip(*values, strict=True)])
+            series.append([regression.lagged(np.sum(each, axis=0) / speed, lag) for each in zip(*values, strict=True)])
             names.append(f"{column}_lag{number}")
             parts.append(state)
         outputs.append(" + ".join(parts))

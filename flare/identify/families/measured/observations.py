@@ -115,8 +115,8 @@ class Observations:
         old = self.segments
         weight = np.repeat(old.weight, parts)
         segments = Segments(cut(old.y), cut(old.u), weight, np.arange(len(weight)))
-        arrays = {name: cut(getattr(self, name)) for name in ("x", "smooth", "rates")}
-        return replace(self, segments=segments, pieces=cut(self.pieces, length - 1), **arrays)
+        x, smooth, rates = map(cut, (self.x, self.smooth, self.rates))
+        return replace(self, segments=segments, pieces=cut(self.pieces, length - 1), x=x, smooth=smooth, rates=rates)
 
 
 def _smoothed(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -129,7 +129,7 @@ def _sines_hardly_bend(model: Model) -> bool:
 
 
 def _like(problem: IdentificationProblem, estimate: Estimate | None, model: Model, final: bool = False) -> Fit | None:
-    return estimate and _fit_of(problem, estimate, model.window, model.past_inputs, final)
+    return _fit_of(problem, estimate, model.window, model.past_inputs, final) if estimate else None
 
 
 def _from_geometry(problem: IdentificationProblem, equation: Equation, spec: Spec, plain: Fit | None) -> Fit | None:
