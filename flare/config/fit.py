@@ -76,7 +76,7 @@ def _train(app: App, tracker: tracking.Tracker, run: Path, checkpoint: str, keep
         leave_group(app.trainer)
         if app.trainer.is_global_zero:
             threads.for_closed_form(app.model.model.signals.is_video, app.model.workers)
-            metrics = results.write(app.model, run)
+            metrics = results.write(app.model, run, report=keep or bool(app.trainer.loggers))
             tracker.finish(app.model, run, metrics)
             results.summarise(app.model, metrics, run if keep else None)
     finally:

@@ -60,7 +60,8 @@ class Forecaster(nn.Module):
         feedthrough: bool = False,
     ) -> None:
         super().__init__()
-        self.signals, self.window, self.past_inputs, self.feedthrough = signals, window, past_inputs, feedthrough
+        self.signals, self.window = signals, int(window)
+        self.past_inputs, self.feedthrough = bool(past_inputs), bool(feedthrough)
         self.scaling, self.encoder, self.equation, self.decoder = scaling, encoder, equation, decoder
         d, n, inputs = equation.dimension, len(equation.states), len(signals.input_names)
         encoder.build(Layout(scaling.shape, window, d, n, inputs * past_inputs))

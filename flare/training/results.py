@@ -36,8 +36,8 @@ _COMPARED_VALUES = 20_000_000
 _FILMED_FRAMES = 500
 
 
-def write(module: FlareModule, run: Path) -> dict[str, Any]:
-    """Write the model and all that describes it into the run directory. Returns the content of `metrics.json`."""
+def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]:
+    """Write the model, all that describes it and, if wanted, its `report`. Returns the content of `metrics.json`."""
     model, splits, history = module.model.cpu(), module.splits, module.scoring_history
     footage = module.data.footage
     (whole := filmed.for_frames(model, footage)).save(run)
@@ -81,7 +81,8 @@ def write(module: FlareModule, run: Path) -> dict[str, Any]:
     write_text(run / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     # Whatever is made from the finished run, such as a report, belongs here.
     try:
-        write_report(whole, splits, run)
+        if report:
+            write_report(whole, splits, run)
     except Exception as error:  # the fit is worth more than its report
         module.evidence["warnings"].append(f"The model is saved, but its report could not be written: {error}")
     return metrics

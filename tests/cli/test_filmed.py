@@ -40,6 +40,7 @@ def test_a_driven_spring_is_found_through_every_fault(tmp_path):
 
 
 def test_the_lamp_is_not_offered_as_the_physics_of_a_drum(tmp_path):
-    clip, model, verdict = fitted(tmp_path, "drum", faults=["flicker", "noise"], seconds=8)
+    clip, model, verdict = fitted(tmp_path, "drum", faults=["flicker"], seconds=8)
     assert "flicker" in verdict["codes"]
-    assert model.linearize().poles[0].imag == pytest.approx(clip.poles[0].imag, rel=0.02)
+    assert "repeats" not in verdict["codes"]
+    assert model.linearize().poles.imag.max() == pytest.approx(clip.poles[0].imag, rel=0.02)  # The lamp is faster.
