@@ -12,7 +12,7 @@ _SLOWING = 0.7
 # Repeats keep a rhythm of at most this many frames if each of its beats is one nearly always, or nearly never.
 _LONGEST_RHYTHM, _ALWAYS, _NEVER = 12, 0.6, 0.1
 _PIXELS = 4000
-# Faint motion seems to stall where it does not. Nearby, so many pixels must change by this many times the noise.
+# Faint motion seems to stall where it does not. In most steps nearby, so many pixels change by this many times the noise.
 _CLEAR_PIXELS, _CLEAR = 5, 3.0
 
 
@@ -32,7 +32,7 @@ def find_repeats(frames: np.ndarray) -> np.ndarray:
     steps = np.append(0, gaps(values[1:], values[:-1]))
     clear = np.append(0, (np.diff(values, axis=0) ** 2 > _CLEAR**2 * floor).sum(1) >= _CLEAR_PIXELS)
     for at in range(2, len(steps) - 1):
-        if not clear[max(1, at - _REACH) : at + 1 + _REACH].any():
+        if clear[max(1, at - _REACH) : at + 1 + _REACH].mean() < 0.5:
             continue
         before, after = steps[max(1, at - _REACH) : at], steps[at + 1 : at + 1 + _REACH]
         if steps[at] < _STILL * min(before.max(), after.max()):
