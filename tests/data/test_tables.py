@@ -273,3 +273,14 @@ def test_measured_sets_are_read_unchanged(reference_data, name, rate, inputs, re
     np.testing.assert_array_equal(
         np.concatenate(data.x), np.loadtxt(path, skiprows=1, delimiter=",")[:, -data.shape[0] :]
     )
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_rows_with_a_ledgers_negatives_are_not_taken_for_a_header(tmp_path, negative):
+    rows = [
+        f"{at},{negative.format(0.4) if at < 9 else 0.5},{negative.format(at + 0.5) if at < 9 else at}"
+        for at in range(40)
+    ]
+    (tmp_path / "rig.csv").write_text("\n".join(["t,u,y", *rows]))
+    with pytest.raises(FlareError, match=r"row 2, column 'u'.*not a number"):
+        read(tmp_path / "rig.csv")

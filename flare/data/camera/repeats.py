@@ -12,7 +12,7 @@ _SLOWING = 0.7
 # Repeats keep a rhythm of at most this many frames if each of its beats is one nearly always, or nearly never.
 _LONGEST_RHYTHM, _ALWAYS, _NEVER = 12, 0.6, 0.1
 _PIXELS = 4000
-# Faint motion seems to stall where it does not. In most steps nearby, so many pixels change by this many times the noise.
+# Faint motion only seems to stall. In most steps nearby, so many pixels must change by this many times the noise.
 _CLEAR_PIXELS, _CLEAR = 5, 3.0
 
 

@@ -27,6 +27,7 @@ TRUTH = r"(?i)true|false|on|off|yes|no"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _VALUE = re.compile(
     r"'?[-+\u2212]?(\d{1,3}([.,'\u2019 \xa0\u202f]\d{2,3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+)([ed][-+\u2212]?\d+)?"
+    r"|\((?!1\))\d[\d.,]*(e[-+]?\d+)?\)|\d[\d.,]*(e[-+]?\d+)?-"  # A ledger's negatives, whose rows are no header.
     rf"|([a-z]+,? )?(\d+[-/.]\d+[-/.]\d+|\d+\.?[- ]{_MONTH}[- ]\d+|{_MONTH}\.? +\d+,? \d+|\d+ days?)?"
     r"(,?[ t_]*\d+:\d\d(:\d\d)?([.,:]\d+)?\s?([ap]m)?\s?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?)?",
     re.IGNORECASE,
