@@ -113,11 +113,13 @@ def prune(problem: Shooting, fit: Estimate, parsimony: Parsimony, required: np.n
     return path
 
 
-def overprune(problem: Shooting, fit: Estimate, required: np.ndarray) -> Iterator[Estimate]:
-    """A few fits with fewer terms than `fit`, to show what the remaining terms are worth."""
+def overprune(problem: Shooting, fit: Estimate, required: np.ndarray, limit: float = np.inf) -> Iterator[Estimate]:
+    """A few fits with fewer terms than `fit`, while the predicted error stays below `limit`."""
     useless = _USELESS * fit.error
     for _ in range(_PATIENCE):
         if not fit.error < useless or out_of_time():
             return
-        if removals := _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]:
-            yield (fit := _without(problem, fit, removals))
+        removals = _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]
+        if not (removals and removals[-1].error < limit):
+            return
+        yield (fit := _without(problem, fit, removals))

@@ -7,7 +7,7 @@ import numpy as np
 
 from flare.dynamics.spline import Spline
 from flare.identify import config
-from flare.identify.families.base import Abandoned, ModelFamily, Stages
+from flare.identify.families.base import Abandoned, ModelFamily
 from flare.identify.families.integrator.regression import Path, Regression, Store
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments
@@ -20,11 +20,8 @@ from flare.model.symbols import unused
 _MOST_CHANNELS, _MOST_INPUTS, _MOST_RECORDINGS = 4, 4, 40
 # The store must leave less than this share of the error of linear lags in some response.
 _SHOWS = 0.6
-# What a term must take off the logarithm of its response's error: for a short equation first, and then a fuller one.
-_PRICES = (0.03, 0.01)
-_MOST_TERMS = 26
-# A fuller equation is tried if the short one's error is within this factor of the best of any family.
-_PROMISING = 2.0
+# What a term must take off the logarithm of its response's error, and the most terms.
+_PRICE, _MOST_TERMS = 0.03, 26
 _EFFORT, _SEGMENTS = Effort(15, 3e-3, 10_000), 16
 
 
@@ -38,28 +35,20 @@ class Integrator(ModelFamily):
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         few = problem.channels <= _MOST_CHANNELS and 0 < problem.inputs <= _MOST_INPUTS
-        ranking = Ranking(problem, finished)
-        apt = few and len(problem.train) <= _MOST_RECORDINGS and not ranking.settled
-        return self.follow(_stages(ranking), finished) if apt else []
+        apt = few and len(problem.train) <= _MOST_RECORDINGS and not Ranking(problem, finished).settled
+        return [Spec("a store with lags", cost=config.LONG)] * apt
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         regression = Regression(problem)
         store, left = regression.store()
         if not left < _SHOWS:
             raise Abandoned("no response follows an integral of the inputs")
-        paths = list(regression.paths(store, spec.settings["price"], _MOST_TERMS / problem.channels))
+        paths = list(regression.paths(store, _PRICE, _MOST_TERMS / problem.channels))
         solution = polish(problem, _start(problem, regression, store, paths), _EFFORT)
         return fit_of(problem, eliminate(problem, solution, _EFFORT)[-1], "integrator with lags")
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         return filter(None, [fit_of(problem, refit(problem, fit, _segments(problem)), fit.summary)])
-
-
-def _stages(ranking: Ranking) -> Stages:
-    for price, label in zip(_PRICES, ("few paths", "more paths"), strict=True):
-        (trial,) = yield [Spec(label, {"price": price}, config.LONG)]
-        if not ranking.error(trial) < _PROMISING * ranking.least_error:
-            return
 
 
 def _segments(problem: IdentificationProblem) -> Segments:

@@ -65,8 +65,11 @@ class SparseLatent(ModelFamily):
         )
         if turned.error < config.FINISH_MARGIN * np.hypot(estimate.error, problem.parsimony.floor):
             estimate = turned
-        path = prune(Shooting(estimate, _effort(problem, estimate.equation)), estimate, problem.parsimony, required)
-        return filter(None, [_like(problem, path[-1], fit.model)])
+        shooting = Shooting(estimate, _effort(problem, estimate.equation))
+        *_, pruned = prune(shooting, estimate, problem.parsimony, required)
+        # Within `enough`, selection takes the shortest equation, even if it is a little less accurate.
+        shorter = overprune(shooting, pruned, required, min(problem.enough, config.FINISH_MARGIN * pruned.error))
+        return filter(None, (_like(problem, one, fit.model) for one in (pruned, *shorter)))
 
     def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         estimate = fit.state.only(fit.state.simulation.bounded)
