@@ -60,6 +60,8 @@ WHITE_MODES = 6
 # The stress test enlarges inputs and first states by these factors. A run has blown up once a state is this many
 # training ranges away, which an integrator under a larger input does not reach.
 STRESS_INPUT, STRESS_STATE, BLOWN_UP = 1.5, 1.2, 30.0
+# Scarce data shows less of where forecasts will go, so there the first states are enlarged by this factor.
+STRESS_STATE_IF_SCARCE = 2.0
 STRESS_SAMPLES = 2000
 
 # --- The data that fits work on.

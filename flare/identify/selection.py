@@ -26,6 +26,7 @@ class Ranking:
 
     def __init__(self, problem: IdentificationProblem, trials: Iterable[Trial]) -> None:
         self.enough, self._weight, self._price = problem.enough, problem.parsimony_weight, problem.term_price
+        self._optimism = problem.pace / problem.samples / 2
         fitted = [trial for trial in trials if trial.terms and trial.status in ("ok", "diverged")]
         self.short = _free_runs_fail(fitted)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
@@ -53,7 +54,8 @@ class Ranking:
     def cost(self, trial: Trial) -> float:
         """Lower is better. It is infinite for a trial without a model."""
         cost = math.log(max(self.error(trial), self.enough)) + self._weight * math.log(max(trial.size, 1))
-        cost += self._price * trial.size
+        # Where training runs have a say, Akaike's penalty makes up for their optimism.
+        cost += trial.size * max(self._price, self._optimism * (trial.training_run is not None))
         cost += config.HANDICAP_PENALTY * trial.handicaps + config.LATENT_PENALTY * (not trial.named)
         # A model that leaves only noise is right, and the system itself may well blow up.
         if trial.blown_up and not self.settles(trial):

@@ -133,10 +133,11 @@ def _stress(problem: IdentificationProblem, model: Model) -> float:
     middle, level = (low + high) / 2, u.mean((0, 1))
     blocks = u.tensor_split(min(8, segments.length), dim=1)
     shuffled = torch.cat([blocks[at] for at in np.random.default_rng(0).permutation(len(blocks))], dim=1).roll(1, 0)
+    further = config.STRESS_STATE_IF_SCARCE if problem.scarce else config.STRESS_STATE
     runs = [
         (first, level + config.STRESS_INPUT * (u - level)),
         (first, shuffled),
-        (middle + config.STRESS_STATE * (first.roll(1, 0) - middle), u),
+        (middle + further * (first.roll(1, 0) - middle), u),
     ]
     starts, inputs = (torch.cat(parts) for parts in zip(*runs, strict=True))
     states, alive = model.rollout(starts, inputs)

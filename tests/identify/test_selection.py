@@ -22,7 +22,7 @@ from flare.identify.selection import Ranking
 from flare.identify.trials import Spec, Trial
 from flare.identify.validation import centred_errors, is_white, stretches, validate
 
-PROBLEM = SimpleNamespace(enough=0.002, parsimony_weight=0.1, term_price=0.0)
+PROBLEM = SimpleNamespace(enough=0.002, parsimony_weight=0.1, term_price=0.0, pace=10.0, samples=500)
 
 
 def trial(key, error, terms, **fields):
@@ -67,6 +67,12 @@ def test_under_feedback_a_free_run_must_be_far_better_than_a_noise_model():
     plant = trial("plant", 0.7, 2, closed_loop=True)
     assert winner(plant, trial("biased", 0.55, 2, linear=True)) == "plant"
     assert winner(plant, trial("better", 0.2, 2)) == "better"
+
+
+def test_on_scarce_data_training_runs_have_a_say_and_terms_pay_for_it():
+    lucky = trial("lucky", 0.17, 3, training_run=0.35)
+    assert winner(lucky, trial("sound", 0.18, 8, training_run=0.04)) == "sound"
+    assert winner(trial("sound", 0.18, 8, training_run=0.04), trial("vast", 0.15, 40, training_run=0.0)) == "sound"
 
 
 @settings(derandomize=True, deadline=None)
