@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,8 @@ class BlockOriented(ModelFamily):
             plain = solve(more, moved_to(more, start.system, data.segments).system, _iterations(states) // 8)
             if not best.error < min(_SHOWS, math.exp(-_chance_gain(more, plain, best))) * plain.error:
                 raise Abandoned(f"the training data show no need for the further {added}")
-        best = _polished(more, best, _iterations(states))
+        if (best := _polished(more, best, _iterations(states))).error > spec.abort_above:
+            raise Abandoned("a linear model with as many states fits the training data as well")
         return _fit_of(problem, more, best, in_modes=False)
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterator[Fit]:
@@ -128,6 +130,12 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     floor = min((one.error for one in linear), default=math.inf)
     way = linear[0].spec.interpolation if linear else problem.interpolations[0]
     own: list[Trial] = []
+
+    def against_linear(spec: Spec) -> Spec:
+        """A function that only made up for missing states is useless once those are there."""
+        errors = [one.training_error for one in linear if one.states <= spec.settings["states"]]
+        return replace(spec, abort_above=_SHOWS * min(errors, default=math.inf))
+
     for orders in map(list, _LADDER):
         large = by_order.get(orders[0])
         if orders[0] > FEW_STATES and not (large and large.error < _FAR_BEHIND * ranking.least_error):
@@ -147,7 +155,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     for step in range(_MOST_GROWTH):
         if (before := ranking.cost(beam[0])) - hope > ranking.least_cost + config.IN_REACH / 2:
             return
-        grown = yield [spec for one in beam for spec in _grown(problem, one, not step)]
+        grown = yield [against_linear(spec) for one in beam for spec in _grown(problem, one, not step)]
         beam = Ranking(problem, [one for one in grown if one.error < _GAIN * _least(own)]).ranked[:1]
         if not beam or (gain := before - ranking.cost(beam[0])) < 0:
             return
