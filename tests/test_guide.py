@@ -33,6 +33,8 @@ def follow(tmp_path, monkeypatch, capsys):
 def test_the_guide_leads_from_a_csv_to_an_fmu(follow, capsys):
     names, (reading, summary), printed = follow("guide.md")
     assert reading in printed
+    example = pd.read_csv(Path(__file__).parents[1] / "examples" / "rig.csv")
+    np.testing.assert_allclose(example, pd.read_csv("rig.csv"), atol=0.002)
     assert all(line in printed for line in summary.splitlines()[:3])
     main(["equations", "runs/rig", "--format", "json"])
     truth = {"force_N": 200, "dtravel_mm": -3, "travel_mm": -100, "travel_mm**3": -2}
