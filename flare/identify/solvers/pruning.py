@@ -117,7 +117,7 @@ def overprune(problem: Shooting, fit: Estimate, required: np.ndarray, limit: flo
     """A few fits with fewer terms than `fit`, while the predicted error stays below `limit`."""
     useless = _USELESS * fit.error
     for _ in range(_PATIENCE):
-        if not fit.error < useless or out_of_time():
+        if not fit.error < min(useless, limit) or out_of_time():
             return
         removals = _removals(problem, fit, required)[: max(1, fit.equation.active_terms // 8)]
         if not (removals and removals[-1].error < limit):

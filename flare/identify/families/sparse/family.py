@@ -28,6 +28,8 @@ from flare.model.model import Model
 
 # The most first states that one Gauss-Newton fit solves for.
 _MOST_STARTS = 900
+# An equation of more terms than this is worth shortening, for up to this factor in its error.
+_LONG_EQUATION, _WORTH_SHORTENING = 20, 1.5
 # In radians.
 _LEAST_ARC = 1.2
 
@@ -68,7 +70,8 @@ class SparseLatent(ModelFamily):
         shooting = Shooting(estimate, _effort(problem, estimate.equation))
         *_, pruned = prune(shooting, estimate, problem.parsimony, required)
         # Within `enough`, selection takes the shortest equation, even if it is a little less accurate.
-        shorter = overprune(shooting, pruned, required, min(problem.enough, config.FINISH_MARGIN * pruned.error))
+        long = pruned.equation.active_terms > _LONG_EQUATION
+        shorter = overprune(shooting, pruned, required, min(problem.enough, _WORTH_SHORTENING * pruned.error) * long)
         return filter(None, (_like(problem, one, fit.model) for one in (pruned, *shorter)))
 
     def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
