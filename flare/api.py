@@ -41,7 +41,7 @@ def discover(
 
     Args:
         data: `Trajectories`, a DataFrame, a path, or a list of DataFrames or of paths.
-        inputs: Names or glob patterns of a table's input columns. By default those named u, u1, u_* or input*.
+        inputs: Names or glob patterns of a table's input columns. By default `u`, `u1`, `u_*` or `input*`.
         responses: The same for the responses. By default all other columns of numbers.
         history: The most samples that a forecast may ask for.
         out: A run directory to write. It gets a copy of data that is not in files, so that its config repeats the fit.
