@@ -100,16 +100,17 @@ def test_with_no_time_there_is_still_a_model_and_the_rest_is_said(problem):
     assert "time limit ended the search" in result.skipped[0]
 
 
-def test_a_search_resumes_from_its_journal_with_the_same_result(problem, tmp_path):
-    path, families = tmp_path / "trials.jsonl", [Counted()]
+def test_a_search_resumes_from_its_journal_with_the_same_result(problem_of, data, tmp_path):
+    bent = data.with_records([one._replace(x=np.tanh(one.x / 5)) for one in data])  # so that no early trial settles
+    path, families, problem = tmp_path / "trials.jsonl", [Counted()], problem_of(bent, history=10)
     Counted.fitted = 0
     whole = search(problem, families, Resources(journal=Journal(path, problem, families)))
     lines, Counted.fitted, first = path.read_text().splitlines(), 0, Counted.fitted
     assert [json.loads(line)["key"] for line in lines] == [trial.key for trial in whole.trials]
-    path.write_text("\n".join(lines[:-1]) + "\n" + lines[-1][:40])
+    path.write_text("\n".join(lines[:5]) + "\n" + lines[5][:40])
     resumed = search(problem, families, Resources(journal=Journal(path, problem, families)))
     assert outcome(resumed) == outcome(whole)
-    assert Counted.fitted < first
+    assert Counted.fitted < first - 2
     assert Journal(path, replace(problem, parsimony_weight=0.2), families).read() == []
 
 

@@ -64,6 +64,9 @@ class Footage:
         if scene and noise > _NOISY * LEVEL:
             reason = f"Sensor and compression noise is {noise / LEVEL:.2g} of 255 grey levels in the frames as read."
             footage.faults.append(Fault("noise", reason + " Changes that small are ignored." * bool(footage.tracker)))
+        if scene and scene.lamp and not footage.tracker:
+            reason = "Compression can leave traces of the flicker in the pixels."
+            footage.faults.append(Fault("flicker", reason, "Disregard any mode at the frequency of the lamp."))
         footage.faults, footage.frames = list(dict.fromkeys(footage.faults)), {"train": data}
         return footage
 
