@@ -30,7 +30,7 @@ test-lowest:
 	$(LOWEST)/bin/python -m pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
 		pyproject.toml > $(LOWEST)/lowest.txt
-	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[onnx,dev]'
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[instruments,onnx,dev]'
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(ONE_THREAD) $(LOWEST)/bin/python -m pytest $(PARALLEL) $(ARGS)
 
 lint: $(VENV)/.installed-all
