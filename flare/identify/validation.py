@@ -99,11 +99,13 @@ def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray
     return errors, residuals
 
 
+@lru_cache(maxsize=2)
 def training_stretches(problem: IdentificationProblem) -> Segments | None:
     """Where validation data is scarce, a few stretches of the training data. They are long, so slow decay shows."""
+    if not problem.scarce:
+        return None
     length = 7 * Segments.cut(problem.train, config.LONGEST_STRETCH, 1).length // 8
-    usable = problem.scarce and length > problem.history
-    return _spread(problem.train, length, config.STRETCHES[0] // 2) if usable else None
+    return _spread(problem.train, length, config.STRETCHES[0] // 2) if length > problem.history else None
 
 
 def _training_run(problem: IdentificationProblem, model: Model) -> float | None:

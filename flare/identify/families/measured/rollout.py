@@ -68,8 +68,7 @@ class Rollout:
     def price(self) -> float:
         """The gain in `log(loss)` that a unit of cost must bring. Correlated residuals count as fewer samples."""
         plain = tolerances.EVIDENCE * math.log(self.residuals.size) / self.residuals.size
-        flaw = max(min(plain * self.memory, tolerances.DEAREST), 2 * self.data.problem.term_price)
-        return max(plain, flaw)
+        return max(plain, min(plain * self.memory, tolerances.DEAREST), 2 * self.data.problem.term_price)
 
     def score(self, price: float) -> float:
         """The information criterion. Lower is better."""
