@@ -8,13 +8,14 @@ import numpy as np
 
 from flare.data.camera.scene import Scene
 from flare.data.clean import clean
+from flare.data.quantities import Conversion, conversion, converted
 from flare.data.readers.future import mended
 from flare.data.readers.options import Options
 from flare.data.readers.peer import shaken
 from flare.data.readers.records import records_of
 from flare.data.readers.roles import INPUT_PATTERNS, Roles, choose, match
 from flare.data.readers.sources import Paths, find, tables_in
-from flare.data.readers.table import Table
+from flare.data.readers.table import Column, Table, without_unit
 from flare.data.readers.video import one_scene
 from flare.data.reading import Reading, describe, summarised
 from flare.data.signals import Signals
@@ -74,13 +75,14 @@ def read(
     found = list(records_of(first, roles, options, None))
     notes += first.notes
     signals = Signals(0.0, tuple(input_names), tuple(response_names), found[0][1].x.shape[1:])
-    found += _matched(others, signals, options, first.origin, notes, _is_timed(first, roles))
-    units = {column.name: column.unit for column in (*roles.inputs, *roles.responses) if column.unit}
+    units = {column.name: column.stated_unit for column in (*roles.inputs, *roles.responses) if column.stated_unit}
+    found += _matched(others, signals, units, options, first.origin, notes, _is_timed(first, roles))
     time_base = "; ".join(list(dict.fromkeys(table.time_base for table in tables))[:3])
     del first, others, tables, roles  # The recordings are copies, and cleaning them needs the room.
     labels, records = zip(*found, strict=True)
-    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names), labels)
-    reading = Reading(data, summarised(notes + cleaning), time_base, units)
+    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names, units), labels)
+    apart = {name: unit for name, unit in units.items() if unit != without_unit(name)[1]}
+    reading = Reading(data, summarised(notes + cleaning), time_base, apart)
     reading.scene = scene
     return reading
 
@@ -121,8 +123,9 @@ def read_for(
         if len(files) > len(motions)
         else []
     )
-    found = list(_matched(tables, signals, options, "the model", notes))
-    names = signals.input_names, signals.response_names
+    units = {name: without_unit(name)[1] for name in options.channels if without_unit(name)[1]} | signals.units
+    found = list(_matched(tables, signals, units, options, "the model", notes))
+    names = signals.input_names, signals.response_names, units
     if history is None:
         if motions:
             raise FlareError(f"{motions[0]} holds no responses: a PEER record can only be the input of a forecast.")
@@ -137,9 +140,18 @@ def read_for(
 
 
 def _matched(
-    tables: list[Table], signals: Signals, options: Options, owner: str, notes: list[str], timed: bool | None = None
+    tables: list[Table],
+    signals: Signals,
+    units: dict[str, str],
+    options: Options,
+    owner: str,
+    notes: list[str],
+    timed: bool | None = None,
 ) -> Iterator[tuple[str, Record]]:
-    """The recordings in tables that must have the channels of `owner`, and times if that has them."""
+    """The recordings in tables that must have the channels of `owner`, and times if that has them.
+
+    Their values are converted to `units`, to which a channel's first stated unit is added.
+    """
     for table in tables:
         shape = None if table.frames is None else table.frames.shape[1:]
         if shape != (signals.shape if signals.is_video else None):
@@ -150,8 +162,24 @@ def _matched(
         roles = match(table, options, signals.input_names, signals.response_names, owner)
         if timed is not None and timed != _is_timed(table, roles) and not options.rate:
             raise FlareError(f"Only one of {owner} and {table.origin} has times. Give the rate with --rate.")
-        yield from records_of(table, roles, options, signals.dt)
+        inputs = _conversions(table, roles.inputs, signals.input_names, units, owner)
+        responses = _conversions(table, roles.responses, signals.response_names, units, owner)
+        for label, record in records_of(table, roles, options, signals.dt):
+            yield label, record._replace(u=converted(record.u, inputs), x=converted(record.x, responses))
         notes += table.notes
+
+
+def _conversions(
+    table: Table, columns: list[Column], names: Sequence[str], units: dict[str, str], owner: str
+) -> list[Conversion]:
+    found = []
+    for column, name in zip(columns, names, strict=True):
+        given = column.stated_unit
+        wanted = units.setdefault(name, given) if given else ""
+        found.append(conversion(given, wanted, f"{table.origin}: {column.name!r}", owner))
+        if found[-1] != Conversion():
+            table.notes.append(f"{table.origin}: {column.name!r} was converted from {given!r} to {wanted!r}.")
+    return found
 
 
 def _is_timed(table: Table, roles: Roles) -> bool:

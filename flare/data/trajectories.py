@@ -30,6 +30,7 @@ class Trajectories:
         s: True states, likewise. They serve alignment only.
         input_names: Defaults to the columns of a DataFrame, else `u1, u2, ...`.
         response_names: Defaults to the columns of a DataFrame, else `x1, x2, ...`. Frames have none.
+        units: The units of channels, by name. A model converts files in other units to these.
 
     The attributes `u`, `x` and `s` are arrays (N, T, ...) or lists of arrays, as they were given. Nothing is copied,
     so they may be memory-mapped. Indexing and iterating give a `Record`.
@@ -43,6 +44,7 @@ class Trajectories:
         s: Any = None,
         input_names: Sequence[str] | None = None,
         response_names: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if x is None:
             raise FlareError("Trajectories needs the responses: pass x.")
@@ -57,6 +59,7 @@ class Trajectories:
         self._check()
         self.input_names = _names(input_names, u, "u", self.u[0].shape[1])
         self.response_names = _names(response_names, x, "x", 0 if self.is_video else self.shape[0])
+        self.units = dict(units or {})
 
     @classmethod
     def from_records(
@@ -64,13 +67,14 @@ class Trajectories:
         records: Sequence[Record],
         input_names: Sequence[str] | None = None,
         response_names: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> "Trajectories":
         t, u, x, s = (list(column) for column in zip(*records, strict=True))
-        return cls(t, u, x, None if any(one is None for one in s) else s, input_names, response_names)
+        return cls(t, u, x, None if any(one is None for one in s) else s, input_names, response_names, units)
 
     def with_records(self, records: Sequence[Record]) -> "Trajectories":
         """Other recordings of the same channels."""
-        return self.from_records(records, self.input_names, self.response_names)
+        return self.from_records(records, self.input_names, self.response_names, self.units)
 
     @property
     def t(self) -> Any:
@@ -128,6 +132,8 @@ class Trajectories:
             arrays |= {"u": join(self.u), "input_names": np.array(self.input_names)}
         if self.response_names:
             arrays["response_names"] = np.array(self.response_names)
+        if self.units:
+            arrays["units"] = np.array(list(self.units.items()))
         if self.s is not None:
             arrays["s"] = join(self.s)
         arrays = {key: join(values) for key, values in (extra or {}).items()} | arrays

@@ -1,6 +1,7 @@
 """A model of frames that follows the objects in them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,6 @@ from torch import Tensor, nn
 
 from flare.data.camera.footage import places_in
 from flare.data.camera.tracker import Tracker
-from flare.data.signals import Signals
 from flare.data.storage import padded
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
@@ -37,7 +37,7 @@ class TrackedModel(Model):
     def __init__(self, tracks: Model, tracker: Tracker, shape: Sequence[int], scene: str = "") -> None:
         nn.Module.__init__(self)
         self.tracks, self.tracker = tracks, tracker
-        self.signals = Signals(tracks.signals.dt, tracks.signals.input_names, (), tuple(shape), scene)
+        self.signals = replace(tracks.signals, response_names=(), response_units=(), shape=tuple(shape), scene=scene)
 
     def __getattr__(self, name: str) -> Any:
         try:

@@ -138,11 +138,12 @@ def _find(table: Table, columns: list[Column], names: Sequence[str], kind: str, 
             lookup[key].append(column)
     exact, alike, unitless = lookups
     found = {
-        # One name may lack the unit that the other has, but two units must agree. A lone `u` is `u1`.
+        # One name may lack the unit that the other has, and two units are compared later. A lone `u` is `u1`.
         name: exact[name]
         or alike[folded(name)]
         or unitless[folded(name)]
         or alike[bare(name)]
+        or [column for column in unitless[bare(name)] if column.name not in names]
         or alike[re.sub(r"(?<=\D)1$", "", folded(name))]
         for name in names
     }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flare.data.quantities import stated
 from flare.data.readers.options import Options as Options
 from flare.errors import FlareError
 
@@ -50,6 +51,11 @@ class Column:
     unit: str = ""
     times: np.ndarray | None = None
     source: "Table | None" = None
+
+    @property
+    def stated_unit(self) -> str:
+        """The unit that the file gives, apart from the name or in it."""
+        return stated(self.unit) or stated(without_unit(self.name)[1])
 
     @property
     def is_text(self) -> bool:

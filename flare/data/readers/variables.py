@@ -18,6 +18,7 @@ from flare.errors import FlareError
 VERSION = 1
 
 _LAYOUT = {"t", "u", "x", "s", "lengths", "version", "input_names", "response_names"}
+_UNITS = "units"  # Rows of a name and its unit.
 
 
 def tables_of(origin: str, variables: Variables, options: Options) -> list[Table]:
@@ -95,9 +96,11 @@ def _tables(origin: str, variables: Variables, options: Options, units: dict[str
         unread += [name for name in arrays if name not in (*_LAYOUT, alias)]
     else:
         tables = [_loose(origin, arrays, options, unread)]
+    pairs = variables.get(_UNITS, np.empty(0))
+    by_name = dict(pairs.tolist()) if pairs.dtype.kind == "U" and pairs.shape[1:] == (2,) else {}
     for table in tables:
         for column in table.columns:
-            column.unit = units.get(column.variable, "")
+            column.unit = units.get(column.variable) or by_name.get(column.name, "")
         if not options.rate and not any(column.role == "time" or is_a_clock(column) for column in table.columns):
             stated_rate(table, variables)
     tables[0].notes += [f"{origin}: arrays left out for their shape or type: {listed(unread)}."] * bool(unread)
