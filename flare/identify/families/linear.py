@@ -1,4 +1,4 @@
-"""Linear state-space models in modal form: subspace identification (N4SID), then output-error Gauss-Newton.
+"""Linear state-space models in modal form: N4SID or vector fitting, then output-error Gauss-Newton.
 
 The modes may follow an envelope of the input, which makes the model linear parameter-varying (LPV).
 """
@@ -22,6 +22,7 @@ from flare.identify.selection import Ranking
 from flare.identify.simulation import settle_substeps
 from flare.identify.solvers.modal import Modal, Modes
 from flare.identify.solvers.realisation import realise
+from flare.identify.solvers.relocation import relocated
 from flare.identify.solvers.shooting import Estimate
 from flare.identify.solvers.subspace import Subspace
 from flare.identify.trials import Fit, Spec, Trial
@@ -36,6 +37,10 @@ _GAIN, _PATIENCE = 0.97, 3
 _FAR_BEHIND, _BEHIND = 3.0, 2.0
 # Decimation leaves this many samples in a pace and in a segment, and is worth a second start from this stride on.
 _SAMPLES_IN_A_PACE, _LEAST_DECIMATED, _LEAST_STRIDE = 3, 100, 4
+# Vector fitting gives a further start for up to so many states, and states times inputs, from so many samples.
+_MOST_RELOCATED, _MOST_RESIDUES, _RELOCATED_SAMPLES = 12, 48, 9000
+# The Gauss-Newton steps after which the best start goes on alone.
+_HEAT = 3
 
 
 class ModalState(NamedTuple):
@@ -61,15 +66,11 @@ class LinearModal(ModelFamily):
         window, past_inputs = spec.window or problem.long_window, spec.settings.get("past_inputs", spec.feedthrough)
         if warm_start and spec.settings.get("vary") == "window":
             return modal_fit(problem, warm_start.state, window, past_inputs)
-        if warm_start:
-            starts = [warm_start.state.modes]
-        else:
-            order = spec.settings["states"]
-            starts = [subspace.modes(order) for subspace in _subspaces(problem) if subspace.rank >= order]
         segments, memory = long_segments(problem, config.MODAL_SAMPLES), spec.settings.get("memory", 0)
-        solved = [solve(problem, segments, modes, spec.interpolation, spec.feedthrough, memory) for modes in starts]
-        best = min(solved, key=lambda state: state.estimate.error, default=None)
-        return best and modal_fit(problem, best, window, past_inputs)
+        if (modes := warm_start.state.modes if warm_start else _best_start(problem, segments, spec)) is None:
+            return None
+        state = solve(problem, segments, modes, spec.interpolation, spec.feedthrough, memory)
+        return modal_fit(problem, state, window, past_inputs)
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         """Modal truncation: drop the modes that add least to the response, and fit the others again."""
@@ -151,6 +152,24 @@ def long_segments(problem: IdentificationProblem, samples: int) -> Segments:
     )
     length = Segments.cut(series, config.MODAL_LENGTH, 1).length
     return Segments.cut(series, length, int(np.clip(samples // length, 1, 32)))
+
+
+def _best_start(problem: IdentificationProblem, segments: Segments, spec: Spec) -> Modes | None:
+    """Of the modes that subspace methods and vector fitting give, those that are ahead after a few steps."""
+    order = spec.settings["states"]
+    starts = [subspace.modes(order) for subspace in _subspaces(problem) if subspace.rank >= order]
+    if 0 < order * problem.inputs <= _MOST_RESIDUES and order <= _MOST_RELOCATED:
+        starts.append(_relocated(problem, order))
+    if len(starts) < 2:
+        return next(iter(starts), None)
+    modal = Modal(segments.leading(problem.modes), spec.interpolation, spec.feedthrough)
+    heats = [modal.solve(modes, _HEAT, 0.005, problem.rtol) for modes in starts]
+    return min(heats, key=lambda solution: solution.loss).modes
+
+
+@lru_cache(maxsize=4)
+def _relocated(problem: IdentificationProblem, order: int) -> Modes:
+    return relocated(long_segments(problem, _RELOCATED_SAMPLES).leading(min(problem.modes, order)), order, problem.pace)
 
 
 @lru_cache(maxsize=1)

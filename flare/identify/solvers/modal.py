@@ -19,8 +19,9 @@ from flare.identify.solvers.shooting import assemble
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-# Faster poles, in radians per sample, cannot be told from feed-through and would only cost sub-steps.
-_FASTEST = 4.0
+# Just below the Nyquist frequency, in radians per sample. The samples cannot tell a faster mode from a slower one, or
+# from feed-through.
+_FASTEST = 3.1
 
 
 class Modes(NamedTuple):
@@ -88,6 +89,23 @@ def _run(poles, gains, shares, pieces, level, starts, z, signals):  # type: igno
                     slopes[rows + row * inputs + j] += added * e if row else added
             for row in range(rows):
                 slopes[row] += by_pole * e if row else by_pole
+
+
+def stable_poles(roots: np.ndarray) -> np.ndarray:
+    """The poles, in radians per sample, of a sampled system's `roots`. Those that grow are mirrored.
+
+    A negative root becomes an oscillation just below the Nyquist frequency.
+    """
+    decay = np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5)
+    return _admissible(-decay + 1j * np.abs(np.angle(roots)))
+
+
+def _admissible(poles: np.ndarray) -> np.ndarray:
+    """The nearest poles that do not grow, and whose natural frequency is below the Nyquist frequency."""
+    # An undamped mode at the Nyquist frequency would fit what is left of the first samples, not the system.
+    least_decay = 0.02 * np.clip(np.abs(poles.imag) - 2.8, 0, 0.3)
+    poles = np.minimum(poles.real, -least_decay) + 1j * poles.imag
+    return poles * _FASTEST / np.maximum(np.abs(poles), _FASTEST)
 
 
 def standardised(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,9 +176,7 @@ class Modal:
         change[:, paired] += 1j * parts[:, len(paired) :]
         of_poles, of_gains, of_starts = np.split(change, [len(poles), len(change) - len(point.starts)])
         poles = poles + of_poles
-        # An undamped mode at the Nyquist frequency would fit what is left of the first samples, not the system.
-        least_damping = 0.02 * np.clip(np.abs(poles[0].imag) - 2.8, 0, 0.3)
-        poles[0] = np.clip(poles[0].real, -_FASTEST, -least_damping) + 1j * np.clip(poles[0].imag, -_FASTEST, _FASTEST)
+        poles[0] = _admissible(poles[0])
         if self.envelope:
             # Every mode stays stable, and near enough to its mean for `_run`'s series, at all levels in the data.
             low, high = min(self._level.min(), -0.1), max(self._level.max(), 0.1)

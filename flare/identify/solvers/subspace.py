@@ -6,7 +6,7 @@ from scipy.linalg import eigh
 
 from flare.identify.regression import least_squares
 from flare.identify.segments import Segments, thinned
-from flare.identify.solvers.modal import Modes, standardised
+from flare.identify.solvers.modal import Modes, stable_poles, standardised
 
 _LONGEST_PAST = 48
 _MOST_REGRESSORS = 1000
@@ -56,10 +56,7 @@ class Subspace:
         roots, vectors = roots.astype(complex), vectors.astype(complex)
         kept = roots.imag >= 0
         roots, gains = roots[kept], (weights[order:] @ np.linalg.pinv(vectors).T)[:, kept]
-        # A negative root becomes an oscillation just below the Nyquist frequency.
-        poles = -np.clip(np.abs(np.log(np.abs(roots) + 1e-300)), 1e-7, 2.5) + 1j * np.minimum(
-            np.abs(np.angle(roots)), 3.1
-        )
+        poles = stable_poles(roots)
         return Modes(poles[None] / self._stride, (gains * poles / np.expm1(poles))[None] / self._stride, poles.imag > 0)
 
 
