@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -59,7 +59,7 @@ class Plan:
     """The active terms of an equation, laid out for the kernel. `mask` is (terms, d).
 
     Coefficients are passed as `values`, the active ones by equation and then by term: `coefficients.T[mask.T]`.
-    `constants` and `functions` are those of a `Program`, and `inner` holds their values.
+    `constants`, `functions` and `forms` are those of a `Program`, and `inner` holds their values.
     """
 
     def __init__(
@@ -70,11 +70,12 @@ class Plan:
         order: int,
         constants: Mapping[str, float] | None = None,
         functions: Mapping[str, Spline] | None = None,
+        forms: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         self.dimension = d = mask.shape[1]
         self.rows, self.columns = np.nonzero(mask.T)
         used, position = np.unique(self.columns, return_inverse=True)
-        program = Program([terms[index] for index in used], variables, constants, functions)
+        program = Program([terms[index] for index in used], variables, constants, functions, forms)
         self.inner = program.inner
         # A second-order equation starts with the rows z' = dz, each with one entry of weight one.
         self.fixed = d * (order - 1)
@@ -128,24 +129,24 @@ class Pass:
         """
         assert self._kept
         assert seeds.shape == self.path.shape
-        (n, inputs, active), steps = self.plan.sizes, (seeds.shape[1] - 1) * of_input
-        sizes = (n, self.plan.fixed + active + len(self.plan.inner), steps * 4 * inputs)
+        (n, inputs, _), steps = self.plan.sizes, (seeds.shape[1] - 1) * of_input
+        sizes = (n, self.plan.fixed + self._given, steps * 4 * inputs)
         results = [_empty(len(self._blocks), size) for size in sizes]
         calls = list(zip(self._blocks, self._stages, _to_blocks(seeds), *results, strict=True))
         _each(kernel.backward, calls, 3 * self._work)
         state, weights, pieces = (_from_blocks(result, self.batch) for result in results)
-        return state, weights[:, self.plan.fixed :][:, : self._given], pieces.reshape(self.batch, steps, 4, inputs)
+        return state, weights[:, self.plan.fixed :], pieces.reshape(self.batch, steps, 4, inputs)
 
     def tangents(self, stride: int) -> np.ndarray:
         """Derivatives (batch, samples, d, active + n) of every `stride`-th position by the values and the state."""
         assert self._kept
         _, samples, n = self.path[:, ::stride].shape
-        free = len(self.plan.rows) + len(self.plan.inner)
-        out = np.empty((self.batch, samples, self.plan.dimension, free + n))
+        entries = self.plan.fixed + self._given
+        out = np.empty((self.batch, samples, self.plan.dimension, self._given + n))
         parts = np.split(out, range(LANES, self.batch, LANES))
-        calls = [(*call, stride, part) for *call, part in zip(self._blocks, self._stages, parts, strict=True)]
+        calls = [(*call, stride, entries, part) for *call, part in zip(self._blocks, self._stages, parts, strict=True)]
         _each(kernel.tangents, calls, 3 * n * self._work)
-        return out if self._given == free else np.delete(out, slice(self._given, free), axis=3)
+        return out
 
 
 def within(path: np.ndarray, dimension: int, limit: float) -> np.ndarray:

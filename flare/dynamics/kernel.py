@@ -4,19 +4,34 @@ Every function works on one block of `LANES` trajectories, which are the last ax
 
 A `system` is `(operations, values, starts, sources)`: the program, and a sparse matrix in CSR form. The rate of state
 `i` is the sum, over the entries `e` from `starts[i]` to `starts[i + 1]`, of `weights[e]` times register `sources[e]`.
-The weights go on with the program's `inner` values: its named constants and the coefficients of its splines.
+The weights go on with the program's `inner` values: its named constants, and the numbers of its splines and forms.
 A `block` is `(system, weights, pieces, dt, substeps)`, where `pieces` (steps, 4, inputs) is the input over each
 sampling interval: a cubic in the elapsed fraction, lowest power first. Indices are unsigned, which spares Numba's test
 for negative ones, and none is checked.
 """
 
 import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import numpy as np
-from numba import njit
 
-from flare.dynamics.lanes import LANES, empty, load, splat, store
-from flare.dynamics.program import ABS, ADD, CONSTANT, COS, EXP, MULTIPLY, PARAMETER, POWER, SIGN, SIN, SPLINE, TANH
+from flare.dynamics.jit import compiled, inlined
+from flare.dynamics.lanes import LANES, empty, load, splat, store, tanh
+from flare.dynamics.operations import (
+    ABS,
+    ADD,
+    AFFINE,
+    CONSTANT,
+    FUNCTIONS,
+    MULTIPLY,
+    PARAMETER,
+    POWER,
+    SPLINE,
+    TANH,
+    Function,
+)
 from flare.dynamics.spline import blend
 
 Array = np.ndarray
@@ -25,39 +40,41 @@ Block = tuple[System, Array, Array, float, int]
 
 _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)
 _SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-_compiled = njit(cache=True, error_model="numpy", nogil=True)
-# Helpers neither allocate nor keep arrays, and counting references to their arguments would double the run time.
-_helper = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
 
 
-@_helper
-def _function(code: int, x: float, exponent: float) -> tuple[float, float]:
-    """The value and the slope of a function of one variable."""
-    if code == SIN:
-        return math.sin(x), math.cos(x)
-    if code == COS:
-        return math.cos(x), -math.sin(x)
-    if code == TANH:
-        value = math.tanh(x)
-        return value, 1 - value * value
-    if code == SIGN:
-        return np.sign(x), 0.0
-    if code == EXP:
-        return math.exp(x), math.exp(x)
-    if code == POWER:
-        if exponent == -1:
-            return 1 / x, -1 / (x * x)
-        if exponent == 0.5:
-            return np.sqrt(x), 0.5 / np.sqrt(x) if x > 0 else 0.0
-        slope = exponent * x ** (exponent - 1)
-        return x**exponent, slope if math.isfinite(slope) else 0.0
-    return np.log(x), 1 / x
+@inlined
+def _power(code: int, x: float, exponent: float) -> tuple[float, float]:
+    if code != POWER:
+        raise ValueError("The program holds an operation that is not in the table of operations.")
+    if exponent == -1:
+        return 1 / x, -1 / (x * x)
+    if exponent == 0.5:
+        return np.sqrt(x), 0.5 / np.sqrt(x) if x > 0 else 0.0
+    slope = exponent * x ** (exponent - 1)
+    return x**exponent, slope if math.isfinite(slope) else 0.0
 
 
-_blend = _helper(blend)
+def _extended(others: Callable, function: Function) -> Callable:
+    """The case of one more function, ahead of the `others`."""
+    own = function.code
+    value_of = function.value
+    slope_of = inlined(function.slope)
+
+    def case(code: int, x: float, exponent: float) -> tuple[float, float]:
+        if code != own:
+            return others(code, x, exponent)
+        value = value_of(x)
+        return value, slope_of(x, value)
+
+    return inlined(case)
 
 
-@_helper
+# The value and the slope of a function of one variable, from its code, its argument and any exponent.
+_function = reduce(_extended, reversed(FUNCTIONS.values()), _power)
+_blend = inlined(blend)
+
+
+@inlined
 def _interval(place: float, size: float) -> tuple[int, tuple, tuple]:
     """The first of the four spline coefficients that act at `place`, and their weights in the value and the slope."""
     inside = min(place, size - 3) if place > 0 else 0.0
@@ -66,7 +83,17 @@ def _interval(place: float, size: float) -> tuple[int, tuple, tuple]:
     return first, values, slopes
 
 
-@_helper
+@inlined
+def _affine(weights: Array, first: int, registers: Array, count: int) -> Any:
+    """The first `count` registers times the weights from `first` on, plus the weight that follows those."""
+    even = load(weights, first + count)
+    odd = splat(0.0)
+    for j in range(count):
+        even, odd = odd, even + load(weights, first + j) * load(registers, j)
+    return even + odd
+
+
+@inlined
 def _evaluate(block: Block, step: int, fraction: float, registers: Array, slopes: Array) -> None:
     """Fill the registers that follow the state: the inputs, then the program's results."""
     (operations, values, starts, sources), weights, pieces, _, _ = block
@@ -86,6 +113,12 @@ def _evaluate(block: Block, step: int, fraction: float, registers: Array, slopes
             store(registers, result, splat(values[k]))
         elif code == PARAMETER:
             store(registers, result, load(weights, len(sources) + right))
+        elif code == AFFINE:
+            store(registers, result, _affine(weights, len(sources) + right, registers, states + inputs))
+        elif code == TANH:
+            value = tanh(load(registers, left))
+            store(registers, result, value)
+            store(slopes, k, splat(1.0) + splat(-1.0) * value * value)
         elif code == ABS:
             for lane in range(LANES):
                 registers[result, lane], slopes[k, lane] = abs(registers[left, lane]), np.sign(registers[left, lane])
@@ -102,31 +135,31 @@ def _evaluate(block: Block, step: int, fraction: float, registers: Array, slopes
                 registers[result, lane], slopes[k, lane] = _function(code, registers[left, lane], values[k])
 
 
-@_helper
+@inlined
 def _copy(source: Array, first: int, target: Array, to: int, rows: int) -> None:
     for i in range(rows):
         store(target, to + i, load(source, first + i))
 
 
-@_helper
+@inlined
 def _clear(array: Array) -> None:
     for row in range(len(array)):
         store(array, row, splat(0.0))
 
 
-@_helper
+@inlined
 def _add(array: Array, row: int, value: float) -> None:
     store(array, row, load(array, row) + value)
 
 
-@_compiled
+@compiled
 def _zeros(rows: int) -> Array:
     array = empty(rows)
     _clear(array)
     return array
 
 
-@_compiled
+@compiled
 def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
     """The chain rule as a table, so that each register's adjoint is summed in one go, and the space to run it in.
 
@@ -145,7 +178,10 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     for k in range(len(operations)):
         code, left, right = operations[k, 0], np.int64(operations[k, 1]), np.int64(operations[k, 2])
         slope = 4 * size + k
-        if code not in (CONSTANT, PARAMETER):
+        if code == AFFINE:
+            for j in range(first):
+                edges.append((j, first + k, 8 * size + len(sources) + right + j, 0))
+        elif code not in (CONSTANT, PARAMETER):
             edges.append((left, first + k, right if code == MULTIPLY else slope, size))
         if code in (MULTIPLY, ADD):
             edges.append((right, first + k, left if code == MULTIPLY else slope, size))
@@ -171,7 +207,7 @@ def _transpose(block: Block) -> tuple[Array, Array, Array, Array, Array, Array, 
     return firsts, users, factors, values, _zeros(size + n + 1), empty(4 * n), empty(n)
 
 
-@_compiled
+@compiled
 def forward(block: Block, path: Array, stages: Array) -> None:
     """Fill `path` (steps + 1, n) from its first row and, unless it is empty, `stages` with each stage's state."""
     system, weights, pieces, dt, substeps = block
@@ -203,7 +239,7 @@ def forward(block: Block, path: Array, stages: Array) -> None:
         _copy(end, 0, path, (step + 1) * n, n)
 
 
-@_helper
+@inlined
 def _add_inner(system: System, results: int, registers: Array, adjoints: Array, of_weights: Array, first: int) -> None:
     """Add one stage's gradient by the inner values, which begin at row `first` of `of_weights`."""
     operations, values, _, _ = system
@@ -211,6 +247,11 @@ def _add_inner(system: System, results: int, registers: Array, adjoints: Array, 
         code, left, at = operations[k, 0], operations[k, 1], first + operations[k, 2]
         if code == PARAMETER:
             _add(of_weights, at, load(adjoints, results + k))
+        elif code == AFFINE:
+            adjoint = load(adjoints, results + k)
+            for j in range(results):
+                _add(of_weights, at + j, adjoint * load(registers, j))
+            _add(of_weights, at + results, adjoint)
         elif code == SPLINE:
             for lane in range(LANES):
                 lowest, shares, _ = _interval(registers[left, lane], values[k])
@@ -218,18 +259,19 @@ def _add_inner(system: System, results: int, registers: Array, adjoints: Array, 
                     of_weights[np.uint64(at + lowest + offset), lane] += adjoints[results + k, lane] * shares[offset]
 
 
-@_helper
+@inlined
 def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients: tuple) -> None:
     """Carry several adjoints from the end of a sampling interval to its start.
 
     `gradients` is `(of_state, of_weights, of_pieces)`. The first two hold one adjoint after another. The last gets
-    their sum, unless it is empty.
+    their sum, unless it is empty. `of_weights` may end before the inner values, which then get no gradient.
     """
-    system, weights, pieces, dt, substeps = block
+    system, _, pieces, dt, substeps = block
     _, _, starts, sources = system
     firsts, users, factors, values, adjoints, of_rates, of_end = scratch
     of_state, of_weights, of_pieces = gradients
     n, inputs, h, size = len(starts) - 1, pieces.shape[2], dt / substeps, len(firsts) - 2
+    entries = len(of_weights) * n // len(of_state)
     for substep in range(substeps - 1, -1, -1):
         for stage in range(4):
             registers, slopes = values[stage * size :], values[(4 + stage) * size :]
@@ -254,8 +296,8 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
                     store(adjoints, register, adjoint)
                 for i in range(n):
                     _add(of_state, which * n + i, load(adjoints, i))
-                if len(weights) > len(sources):
-                    first = which * len(weights) + len(sources)
+                if entries > len(sources):
+                    first = which * entries + len(sources)
                     _add_inner(system, n + inputs, values[stage * size :], adjoints, of_weights, first)
                 for j in range(inputs if len(of_pieces) else 0):
                     adjoint = load(adjoints, n + j)
@@ -270,10 +312,10 @@ def _step_back(block: Block, stages: Array, step: int, scratch: tuple, gradients
                     at = sources[np.uint64(entry)]
                     early = a * load(values, at) + b * load(values, at + size)
                     late = c * load(values, at + 2 * size) + d * load(values, at + 3 * size)
-                    _add(of_weights, which * len(weights) + entry, early + late)
+                    _add(of_weights, which * entries + entry, early + late)
 
 
-@_compiled
+@compiled
 def backward(block: Block, stages: Array, seeds: Array, of_state: Array, of_weights: Array, of_pieces: Array) -> None:
     """Fill the gradients of the initial state, the weights and, unless that is empty, the pieces.
 
@@ -290,15 +332,15 @@ def backward(block: Block, stages: Array, seeds: Array, of_state: Array, of_weig
             _add(of_state, i, load(seeds, step * n + i))
 
 
-@_compiled
-def tangents(block: Block, stages: Array, stride: int, out: Array) -> None:
+@compiled
+def tangents(block: Block, stages: Array, stride: int, entries: int, out: Array) -> None:
     """Fill `out` (trajectories, samples, d, directions) with derivatives of the first d states at each sample.
 
-    Samples are `stride` steps apart. The directions are the last weights, then the initial state. There are far more
-    of them than states, so the derivatives from each sample to the next come from n adjoints, and are then chained.
+    Samples are `stride` steps apart. The directions are the last of the first `entries` weights, then the initial
+    state. There are far more of them than states, so the derivatives from each sample to the next come from n adjoints,
+    and are then chained.
     """
-    system, weights, _, _, _ = block
-    n, entries, directions = len(system[2]) - 1, len(weights), out.shape[3]
+    n, directions = len(block[0][2]) - 1, out.shape[3]
     free, scratch = directions - n, _transpose(block)
     of_state, of_weights = empty(n * n), empty(n * entries)
     gradients = (of_state, of_weights, empty(0))

@@ -5,13 +5,16 @@ It lowers this type to whatever vector instructions the processor has. Float32 a
 type, of `WIDE` lanes.
 """
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.extending import models, overload, register_model
+
+from flare.dynamics.jit import compiled, inlined
 
 # Numba's annotations take the typing context for an argument that callers must pass.
 intrinsic: Any = extending.intrinsic
@@ -85,9 +88,40 @@ def _define(operation: Any, instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
-@njit(cache=True)
+@intrinsic
+def _within(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """`value` clipped to the two bounds. NaN stays NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, low, high = arguments
+        value = builder.select(builder.fcmp_ordered("<", value, low), low, value)
+        return builder.select(builder.fcmp_ordered(">", value, high), high, value)
+
+    return value(value, low, high), generate
+
+
+# tanh(x) is 1 to the last bit from here on. Within that range, `_SERIES` gives expm1(2x / 2**_HALVINGS) as exactly.
+_SATURATED, _HALVINGS = 20.0, 6
+_SERIES = tuple(1 / math.factorial(power) for power in range(12, 0, -1))
+
+
+@inlined
+def tanh(x: Any) -> Any:
+    """tanh of all lanes at once, as `e / (e + 2)` with `e = expm1(2x)`: a Taylor series, then doublings."""
+    small = _within(x, splat(-_SATURATED), splat(_SATURATED)) * splat(2 / 2**_HALVINGS)
+    e = splat(0.0)
+    for coefficient in _SERIES:
+        e = e * small + splat(coefficient)
+    e = e * small
+    for _ in range(_HALVINGS):
+        e = e * (e + splat(2.0))
+    return e / (e + splat(2.0))
+
+
+@compiled
 def empty(rows: int) -> np.ndarray:
     """An array (rows, LANES) whose rows each fill one cache line. Rows that straddle two take twice as long."""
     memory = np.empty((rows + 1) * LANES)
@@ -95,7 +129,7 @@ def empty(rows: int) -> np.ndarray:
     return memory[skip : skip + rows * LANES].reshape((rows, LANES))
 
 
-@njit(cache=True)
+@compiled
 def to_blocks(array: np.ndarray) -> np.ndarray:
     """(batch, size) as (blocks, size, LANES). The last trajectory fills the spare lanes."""
     (batch, size), count = array.shape, -(-len(array) // LANES)

@@ -12,11 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flare.dynamics.operations import (
+    ABS,
+    ADD,
+    AFFINE,
+    CONSTANT,
+    FUNCTIONS,
+    MULTIPLY,
+    PARAMETER,
+    POWER,
+    SPLINE,
+    function_of,
+)
 from flare.dynamics.spline import Spline, blend
 from flare.errors import FlareError, suggest
 
-MULTIPLY, ADD, CONSTANT, POWER, SIN, COS, TANH, ABS, SIGN, EXP, LOG, PARAMETER, SPLINE = range(13)
-FUNCTIONS = {"sin": SIN, "cos": COS, "tanh": TANH, "abs": ABS, "sign": SIGN, "exp": EXP, "log": LOG}
 _ARITHMETIC: dict[type, Callable] = {ast.Add: operator.add, ast.Mult: operator.mul}
 _LONGEST = 5000
 
@@ -26,7 +36,7 @@ def translate(
 ) -> Any:
     """Build an expression from `variables`, `number(value)` and `function(name, *arguments)` with +, * and **.
 
-    `function` gets one of `FUNCTIONS` or of the `fitted` functions with one argument, or `min` or `max` with two.
+    `function` gets a name in `operations.CALLS` or one of the `fitted` functions. `min` and `max` have two arguments.
     """
 
     def visit(node: ast.expr) -> Any:
@@ -101,13 +111,14 @@ class Program:
         variables: The names of the states and the inputs.
         constants: Named constants inside the terms, with their values.
         functions: Fitted functions of one variable that the terms call.
+        forms: Named affine forms that the terms use, each as the weight of every variable and then an offset.
 
     Attributes:
         operations: (operations, 3), each a code and the registers of its two operands. The second operand of
-            `PARAMETER` and `SPLINE` is a place in `inner` instead.
-        values: (operations,), an operation's number, exponent, or count of spline coefficients.
+            `PARAMETER`, `SPLINE` and `AFFINE` is a place in `inner` instead.
+        values: (operations,), an operation's number, exponent, or count of spline coefficients or of variables.
         outputs: (terms,), the register of each term.
-        inner: The constants, then each function's coefficients: all that can be fitted inside the terms.
+        inner: The constants, each function's coefficients and each form's weights: all that can be fitted in the terms.
     """
 
     def __init__(
@@ -116,6 +127,7 @@ class Program:
         variables: Sequence[str],
         constants: Mapping[str, float] | None = None,
         functions: Mapping[str, Spline] | None = None,
+        forms: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         constants, self._functions = constants or {}, functions or {}
         self._first = len(variables)
@@ -124,9 +136,12 @@ class Program:
         for name, spline in self._functions.items():
             self._places[name] = len(inner)
             inner += spline.coefficients
-        self.inner = np.array(inner, dtype=np.float64)
         registers = {name: _Register(self, index) for index, name in enumerate(variables)}
         registers |= {name: self.emit(PARAMETER, right=index) for index, name in enumerate(constants)}
+        for name, weights in (forms or {}).items():
+            registers[name] = self.emit(AFFINE, right=len(inner), value=len(variables))
+            inner += weights
+        self.inner = np.array(inner, dtype=np.float64)
         results = [translate(term, registers, self._number, self._call, self._functions) for term in terms]
         self.outputs = np.array([result.index for result in results], dtype=np.int64)
         self.operations = np.array([key[:3] for key in self._known], dtype=np.int64).reshape(-1, 3)
@@ -146,11 +161,12 @@ class Program:
         if spline := self._functions.get(name):
             place = (x + self._number(-spline.low)) * self._number(1 / spline.spacing)
             return self.emit(SPLINE, place.index, self._places[name], len(spline.coefficients))
-        return self.emit(FUNCTIONS[name], x.index)
+        return self.emit(FUNCTIONS[name].code, x.index)
 
     def __call__(self, variables: Tensor, inner: Tensor | None = None) -> Tensor:
         """The terms (..., terms) at `variables` (..., variables). `inner` stands in for the program's own."""
-        names = {code: name for name, code in FUNCTIONS.items()}
+        if inner is None:
+            inner = variables.new_tensor(self.inner)
         registers = list(variables.unbind(-1))
         for code, left, right, value in self._known:
             if code == MULTIPLY:
@@ -161,15 +177,14 @@ class Program:
                 registers.append(torch.full_like(registers[0], value))
             elif code == POWER:
                 registers.append(registers[left] ** value)
-            elif code in (PARAMETER, SPLINE):
-                inner = variables.new_tensor(self.inner) if inner is None else inner
-                registers.append(
-                    _spline(registers[left], inner[right : right + int(value)])
-                    if code == SPLINE
-                    else inner[right].expand_as(registers[0])
-                )
+            elif code == PARAMETER:
+                registers.append(inner[right].expand_as(registers[0]))
+            elif code == SPLINE:
+                registers.append(_spline(registers[left], inner[right : right + int(value)]))
+            elif code == AFFINE:
+                registers.append(variables @ inner[right : right + int(value)] + inner[right + int(value)])
             else:
-                registers.append(getattr(torch, names[code])(registers[left]))
+                registers.append(getattr(torch, function_of(code).numpy)(registers[left]))
         if not len(self.outputs):
             return variables[..., :0]
         return torch.stack([registers[index] for index in self.outputs.tolist()], dim=-1)

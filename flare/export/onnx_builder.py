@@ -14,6 +14,7 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from flare.dynamics.operations import CALLS
 from flare.dynamics.spline import Spline
 from flare.errors import FlareError
 from flare.export.graph import Expressions, Function, Node
@@ -118,7 +119,7 @@ class Builder:
     def function(self, function: str | Spline, x: Value, *others: Value) -> Value:
         """A function that terms may use. Runtimes have the sine in float64 more often than the cosine."""
         if isinstance(function, str):
-            return self("Sin", x + math.pi / 2) if function == "cos" else self(function.capitalize(), x, *others)
+            return self("Sin", x + math.pi / 2) if function == "cos" else self(CALLS[function].onnx, x, *others)
         polynomials, place = function.polynomials(), (x - function.low) / function.spacing
         inside = self("Where", self("Greater", place, -1.0), self("Min", place + 1.0, len(polynomials) - 1.0), 0.0)
         index = self("Cast", inside, to=TensorProto.INT64)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flare.dynamics.operations import CALLS
 from flare.errors import FlareError, FlareWarning
 from flare.export.description import describe
 from flare.export.graph import Function
@@ -64,7 +65,7 @@ def write(model: Model, path: Path) -> list[Path]:
         "estimation": estimation,
         "samples": samples,
         "horizons": estimation.horizons(samples, states),
-        **Language(description, "", {"abs": "fabs", "min": "minimum", "max": "maximum"}, "pow({}, {})").equations(),
+        **Language(description, "", {name: one.c for name, one in CALLS.items()}, "pow({}, {})").equations(),
     }
     header = render("model.h.jinja", model, description, **values)
     values["guid"] = uuid.UUID(bytes=hashlib.sha256((header + repr(reals)).encode()).digest()[:16])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flare.dynamics.operations import CALLS
 from flare.errors import FlareError
 from flare.export.description import describe
 from flare.export.graph import Function, Node
@@ -37,7 +38,7 @@ def write(model: Model, path: Path) -> list[Path]:
         operations={node.operation for function in description.functions for node in function.nodes()},
         weights=base64.encodebytes(packed.getvalue()).decode(),
         estimation=model.refinement and inspect.getsource(estimation).partition("import numpy as np\n")[2].strip(),
-        **Language(description, "np.", {"min": "minimum", "max": "maximum"}, "{}**{}").equations(),
+        **Language(description, "np.", {name: one.numpy for name, one in CALLS.items()}, "{}**{}").equations(),
     )
     write_text(path, text)
     return [path]

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import sympy
 from sympy import Expr, Symbol
 
+from flare.dynamics.operations import CALLS
 from flare.dynamics.program import translate
 from flare.errors import FlareError
 
@@ -17,7 +18,6 @@ TEXT_DIGITS = 7
 # A learned or an aligned coordinate, or one of its derivatives.
 NUMBERED = re.compile(r"(d*)([zs])(\d+)")
 _RESERVED = {*vars(sympy), *vars(builtins), *keyword.kwlist, "t"}
-_FUNCTIONS = {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
 
 
 def symbols_for(names: Sequence[str], letter: str = "u", taken: Collection[str] = ()) -> list[str]:
@@ -69,7 +69,7 @@ def expression(text: str, variables: Mapping[str, Expr], functions: Mapping[str,
     def call(name: str, *arguments: Expr) -> Expr:
         if name in fitted:
             return sympy.Function(fitted[name])(*arguments)
-        return (_FUNCTIONS.get(name) or getattr(sympy, name))(*arguments)
+        return getattr(sympy, CALLS[name].sympy)(*arguments)
 
     try:
         term = translate(text, variables, _number, call, fitted)

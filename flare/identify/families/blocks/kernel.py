@@ -11,8 +11,8 @@ from `places[j]` to `places[j + 1]`. The signals are the matrix's columns, then 
 import math
 
 import numpy as np
-from numba import njit
 
+from flare.dynamics.jit import compiled, inlined
 from flare.dynamics.lanes import WIDE, empty, load, splat, store
 from flare.dynamics.spline import blend
 
@@ -27,12 +27,10 @@ _SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 _LIMIT = 1e4
 # Added to every derivative, so that none decays into the subnormal numbers, which are slow.
 _TINY = 1e-15
-_compiled = njit(cache=True, error_model="numpy")
-_helper = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
-_blend = _helper(blend)
+_blend = inlined(blend)
 
 
-@_helper
+@inlined
 def _shape(code: int, v: float) -> tuple[float, float]:
     """The value and the slope of a function in closed form."""
     if code == ABS:
@@ -55,13 +53,13 @@ def _shape(code: int, v: float) -> tuple[float, float]:
     return value, 1 - value * value
 
 
-@_compiled
+@compiled
 def closed_form(code: int, v: Array) -> Array:
     """The values of the shape `code` at `v` (samples,)."""
     return np.array([_shape(code, one)[0] for one in v])
 
 
-@_helper
+@inlined
 def _row(layout: Layout, values: Array, row: int, signals: Array) -> float:
     firsts, _, sources, _, _ = layout
     even = odd = 0.0
@@ -70,7 +68,7 @@ def _row(layout: Layout, values: Array, row: int, signals: Array) -> float:
     return even + odd
 
 
-@_helper
+@inlined
 def _functions(layout: Layout, values: Array, splines: Array, n: int, signals: Array, slopes: Array) -> None:
     """Fill the signals of the functions and of their coefficients, from those of the states and the inputs."""
     _, _, _, shapes, places = layout
@@ -95,7 +93,7 @@ def _functions(layout: Layout, values: Array, splines: Array, n: int, signals: A
         signals[n + j], slopes[j] = value, slope * intervals / 2
 
 
-@_helper
+@inlined
 def _tangent(layout: Layout, values: Array, row: int, tangents: Array, total):  # type: ignore[no-untyped-def]
     firsts, middles, sources, _, _ = layout
     for entry in range(np.uint64(firsts[row]), np.uint64(middles[row])):
@@ -103,14 +101,14 @@ def _tangent(layout: Layout, values: Array, row: int, tangents: Array, total):  
     return total
 
 
-@_compiled
+@compiled
 def _wide(rows: int) -> Array:
     array = empty(2 * rows).ravel().view(np.float32).reshape((rows, WIDE))
     array[:] = _TINY
     return array
 
 
-@_compiled
+@compiled
 def run(
     layout: Layout,
     values: Array,

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flare.dynamics.operations import CALLS
 from flare.dynamics.program import translate
 from flare.identify.families.measured import tolerances
 
 # The values of each state and input.
 Points = Mapping[str, np.ndarray]
 _CONSTANT, _VARIABLE = re.compile(r"\bk(\d)\b"), re.compile(r"\b(?:d?z|u)\d+\b")
-_NUMPY = {"min": np.minimum, "max": np.maximum}
 
 
 class Term(NamedTuple):
@@ -69,7 +69,7 @@ def evaluate(terms: Sequence[Term], points: Points) -> np.ndarray:
     @cache
     def part(text: str, constants: tuple[float, ...] = ()) -> np.ndarray:
         names = {**points, **{f"k{index}": np.float64(value) for index, value in enumerate(constants)}}
-        return translate(text, names, np.float64, lambda name, *of: (_NUMPY.get(name) or getattr(np, name))(*of))
+        return translate(text, names, np.float64, lambda name, *of: CALLS[name].value(*of))
 
     values = np.empty((len(terms), count))
     for row, term in zip(values, terms, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
+from flare.dynamics.operations import CALLS
 from flare.dynamics.program import translate
 
 # Names or calls, each with its exponent, in sorted order.
@@ -80,7 +81,7 @@ def expanded(text: str, names: Mapping[str, str], known: Mapping[str, float], fi
     def call(name: str, *arguments: Sum) -> Sum:
         numbers, first = [argument.number for argument in arguments], arguments[0]
         if name not in fitted and None not in numbers:
-            return _number(getattr(np, {"min": "minimum", "max": "maximum"}.get(name, name))(*numbers))
+            return _number(CALLS[name].value(*numbers))
         if name == "exp" and first.logarithm_of and first.terms and abs(power := sum(first.terms.values())) <= 16:
             return Sum(term for term in first.logarithm_of.terms.items() if term != ((), NOTHING)) ** power
         return Sum([(((f"{name}({', '.join(map(str, arguments))})", 1.0),), 1.0)], first if name == "log" else None)

@@ -1,28 +1,17 @@
 """A template laid out for the fused kernel, and its outputs on NumPy arrays, both with derivatives by the unknowns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from flare.dynamics import program as codes
+from flare.dynamics import operations as codes
 from flare.dynamics.fused import Plan
 from flare.dynamics.program import Program
 from flare.dynamics.spline import Spline, design
 from flare.identify.solvers.template.algebra import Monomial, expanded, monomial_slopes, written
 from flare.identify.solvers.template.form import NAME, Template
-
-# Each function, and its slope from the argument and the value.
-_FUNCTIONS: dict[int, tuple[Callable, Callable]] = {
-    codes.SIN: (np.sin, lambda x, _: np.cos(x)),
-    codes.COS: (np.cos, lambda x, _: -np.sin(x)),
-    codes.TANH: (np.tanh, lambda _, y: 1 - y * y),
-    codes.ABS: (np.abs, lambda x, _: np.sign(x)),
-    codes.SIGN: (np.sign, lambda x, _: 0.0),
-    codes.EXP: (np.exp, lambda _, y: y),
-    codes.LOG: (np.log, lambda x, _: 1 / x),
-}
 
 
 class Evaluation:
@@ -45,7 +34,7 @@ class Evaluation:
                 registers.append(np.float64(value) if code == codes.CONSTANT else inner[right])
             else:
                 registers.append(
-                    registers[left] ** value if code == codes.POWER else _FUNCTIONS[code][0](registers[left])
+                    registers[left] ** value if code == codes.POWER else codes.function_of(code).value(registers[left])
                 )
         self.values = np.stack([np.broadcast_to(registers[at], len(variables)) for at in self._outputs], axis=1)
 
@@ -75,7 +64,7 @@ class Evaluation:
                 elif code == codes.POWER:
                     edges = [(left, np.nan_to_num(value * registers[left] ** (value - 1), posinf=0.0, neginf=0.0))]
                 elif code != codes.CONSTANT:
-                    edges = [(left, _FUNCTIONS[code][1](registers[left], registers[register]))]
+                    edges = [(left, codes.function_of(code).slope(registers[left], registers[register]))]
                 for source, factor in edges:
                     adjoints[source] = adjoints.get(source, 0.0) + adjoint * factor
         return by_variables, by_inner
