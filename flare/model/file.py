@@ -1,5 +1,6 @@
-"""The model file: safetensors, with the structure and the format version as JSON in its header."""
+"""The model file: safetensors, with the structure, the format version and a checksum as JSON in its header."""
 
+import hashlib
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -12,7 +13,7 @@ from flare import registry
 from flare.files import atomic
 from flare.model.forecaster import Forecaster
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "model.safetensors"
 TRACKER = "tracker."
 _LARGE = 1_000_000
@@ -42,10 +43,21 @@ def save(model: Forecaster, path: str | Path) -> Path:
         described["frames"] = {"shape": model.signals.shape, "scene": model.signals.scene}
         tensors |= {TRACKER + name: torch.tensor(one.copy()) for name, one in model.tracker._asdict().items()}  # type: ignore
     tensors = {name: _packed(tensor.cpu()).contiguous().clone() for name, tensor in tensors.items()}
+    described["checksum"] = checksum(described, tensors)
     content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(described)})
     with atomic(file) as temporary:
         temporary.write_bytes(content)
     return file
+
+
+def checksum(described: dict[str, Any], tensors: dict[str, torch.Tensor]) -> str:
+    """The SHA-256 of a file's structure, without any checksum in it, and of its tensors."""
+    plain = json.loads(json.dumps({key: value for key, value in described.items() if key != "checksum"}))
+    digest = hashlib.sha256(json.dumps(plain, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _packed(tensor: torch.Tensor) -> torch.Tensor:

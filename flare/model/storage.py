@@ -14,7 +14,7 @@ from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.errors import FlareError
 from flare.model.estimation import Refinement
-from flare.model.file import FILE_NAME, FORMAT_VERSION, TRACKER, file_at, save, structure
+from flare.model.file import FILE_NAME, FORMAT_VERSION, TRACKER, checksum, file_at, save, structure
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 from flare.model.tracked import TrackedModel
@@ -62,11 +62,23 @@ def load(path: str | Path) -> Model:
                 f"{file} has format version {described['format_version']}, and this FLARE reads up to "
                 f"{FORMAT_VERSION}. Upgrade FLARE to open it."
             )
+        model = restore(described, {name: one for name, one in tensors.items() if not name.startswith(TRACKER)})
+        _check_whole(described, tensors)
         if "frames" not in described:
-            return restore(described, tensors)
-        tracker = Tracker(*(tensors.pop(TRACKER + name).numpy() for name in Tracker._fields))
-        return TrackedModel(restore(described, tensors), tracker, **described["frames"]).eval()
+            return model
+        tracker = Tracker(*(tensors[TRACKER + name].numpy() for name in Tracker._fields))
+        return TrackedModel(model, tracker, **described["frames"]).eval()
     except FlareError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FlareError(f"{file} is damaged or is not a FLARE model ({error}). Copy or fit it again.") from error
+
+
+def _check_whole(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Raise a ValueError if a file is not as it was written."""
+    if "checksum" in described or described["format_version"] >= 3:
+        if described.get("checksum") != checksum(described, tensors):
+            raise ValueError("its checksum does not match")
+    # Earlier formats have no checksum. Their last bytes are the mask, which an interrupted copy leaves as zeros.
+    elif tensors["equation.coefficients"].any() and not tensors["equation.mask"].any():
+        raise ValueError("its end is blank")

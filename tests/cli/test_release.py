@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored still opens whole. See fixtures/README.md."""
+"""What the releases stored still opens whole. See fixtures/README.md."""
 
 import json
 import shutil
@@ -11,6 +11,7 @@ import sympy
 import flare
 
 RELEASE = Path(__file__).with_name("fixtures") / "release-0.1.0"
+TABLES = RELEASE.with_name("release-f7eabfe")
 DATA = {"sparse": "duffing", "envelope": "softening", "video": "spot", "video_conv": "spot", "unfinished": "duffing"}
 pytestmark = pytest.mark.filterwarnings("ignore::flare.errors.FlareWarning")
 
@@ -34,6 +35,22 @@ def test_a_model_gives_the_forecast_and_the_bands_that_it_gave(name, tmp_path):
         assert model.calibrated == (name != "unfinished")
         for edge in ("lower", "upper") * model.calibrated:
             assert getattr(model.forecast_interval(*given), edge) == pytest.approx(stored[edge], **close)
+
+
+@pytest.mark.parametrize("name", ["dead_time", "spline", "constants", "friction"])
+def test_a_model_of_a_table_gives_the_forecast_and_the_bands_that_it_gave(name, tmp_path):
+    test = np.loadtxt(TABLES / f"{name}-test.csv", delimiter=",", skiprows=1)
+    stored, opened = np.load(TABLES / name / "forecast.npz"), flare.load(TABLES / name)
+    for model in (opened, flare.load(opened.save(tmp_path))):
+        for edge, values in model.forecast_interval(test[:30, 2:], test[:, 1:2])._asdict().items():
+            assert values == pytest.approx(stored[edge], abs=1e-4 * stored["mean"].std())
+
+
+@pytest.mark.parametrize("run", [RELEASE / "sparse", TABLES / "dead_time"])
+def test_a_file_without_a_checksum_is_refused_if_its_end_is_blank(run, tmp_path):
+    (tmp_path / "model.safetensors").write_bytes((run / "model.safetensors").read_bytes()[:-512] + bytes(512))
+    with pytest.raises(flare.FlareError, match="end is blank"):
+        flare.load(tmp_path)
 
 
 @pytest.mark.parametrize("name", ["sparse", "envelope"])

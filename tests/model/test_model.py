@@ -136,3 +136,17 @@ def test_missing_and_cut_files_are_refused(known_model, tmp_path):
     file.write_bytes(file.read_bytes()[:-10])
     with pytest.raises(FlareError, match="damaged"):
         flare.load(tmp_path)
+
+
+@pytest.mark.parametrize("fault", ["blank end", "one bit", "a digit of the header"])
+def test_a_file_that_differs_from_what_was_written_is_refused(known_model, tmp_path, fault):
+    file = known_model(DECAY, dt=0.05).save(tmp_path)
+    content = file.read_bytes()
+    changed = {
+        "blank end": content[:-512] + bytes(512),
+        "one bit": content[:-100] + bytes([content[-100] ^ 1]) + content[-99:],
+        "a digit of the header": content.replace(b"0.05", b"0.06"),
+    }
+    file.write_bytes(changed[fault])
+    with pytest.raises(FlareError, match="damaged"):
+        flare.load(tmp_path)
