@@ -27,6 +27,7 @@ class Trajectories:
         t: Time, (T,), or one array for each recording.
         u: Inputs, (N, T, nu), (T, nu) or a list of the latter. `u[k]` acts at `t[k]`. None for an unforced system.
         x: Responses, likewise. A sample is a vector (nx,), a grey frame (H, W) or a colour frame (H, W, 3).
+            A cell of a vector that was not measured is NaN, or masked.
         s: True states, likewise. They serve alignment only.
         input_names: Defaults to the columns of a DataFrame, else `u1, u2, ...`.
         response_names: Defaults to the columns of a DataFrame, else `x1, x2, ...`. Frames have none.
@@ -163,7 +164,7 @@ class Trajectories:
 
 def _numbers(values: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(values)
+        array = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
         if array.dtype.kind in "Mm" and name == "t":
             return (array - array.flat[0]) / np.timedelta64(1, "s")
         if array.dtype.kind in "cMm":

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from flare.data.completion import completed_splits
 from flare.data.signals import Signals
 from flare.data.trajectories import Trajectories
 from flare.dynamics.equation import Equation
@@ -14,7 +15,7 @@ from flare.dynamics.library import Library
 from flare.errors import FlareError
 from flare.identify import config
 from flare.identify.priors import Priors
-from flare.identify.segments import Segments, Series, scaled
+from flare.identify.segments import Segments, Series, joined, scaled
 from flare.identify.solvers.pruning import Parsimony
 from flare.identify.solvers.starts import smoothed
 from flare.model.scaling import Scaling
@@ -29,6 +30,7 @@ class IdentificationProblem:
         signals: The names, the shapes and the sampling interval of the data.
         scaling: From the user's units to the scaled responses, in which all errors are measured.
         train: One pair (scaled responses (T, modes), inputs (T, inputs) in the user's units) for each recording.
+            Cells that were not measured hold estimates, and `Segments.seen` tells them apart.
         val: The same for validation. It is `train` itself where no data could be spared.
         continued: For each validation recording, the training recording that it directly follows, or None.
         longest_history: The most samples that a forecast may ask for, as the user set it.
@@ -64,13 +66,23 @@ class IdentificationProblem:
 
     @classmethod
     def of(
-        cls, train: Trajectories, val: Trajectories, scaling: Scaling | None = None, **settings: object
+        cls,
+        train: Trajectories,
+        val: Trajectories,
+        scaling: Scaling | None = None,
+        measured: tuple[Trajectories, Trajectories] | None = None,
+        **settings: object,
     ) -> "IdentificationProblem":
-        """The problem for these recordings. `settings` are the attributes from `longest_history` on."""
+        """The problem for these recordings. `settings` are the attributes from `longest_history` on.
+
+        Missing responses are NaN. If they are filled in already, `measured` gives both splits as they were before.
+        """
+        measured = measured or (train, val)
+        train, val = completed_splits(train, val)
         signals, scaling = Signals.of(train), scaling or Scaling.fit(train, compress=True)
-        series = scaled(train, scaling, config.TRAINING_SAMPLES)
+        series = scaled(train, scaling, config.TRAINING_SAMPLES, measured[0])
         shared = val.lengths == train.lengths and all(np.array_equal(a.x, b.x) for a, b in zip(train, val, strict=True))
-        held_out = series if shared else scaled(val, scaling, config.VALIDATION_SAMPLES)
+        held_out = series if shared else scaled(val, scaling, config.VALIDATION_SAMPLES, measured[1])
         whole = [len(y) for y, _ in series + held_out] == [*train.lengths, *val.lengths]
         tails = whole and len(train) == len(val)
         continued = tuple(
@@ -88,11 +100,11 @@ class IdentificationProblem:
     def with_validation(self) -> "IdentificationProblem":
         """The problem that also trains on the validation data, with recordings that were split joined again."""
         train = list(self.train)
-        for (y, u), before in zip(self.val, self.continued, strict=True):
+        for pair, before in zip(self.val, self.continued, strict=True):
             if before is None:
-                train.append((y, u))
+                train.append(pair)
             else:
-                train[before] = (np.concatenate([train[before][0], y]), np.concatenate([train[before][1], u]))
+                train[before] = joined([train[before], pair])
         return replace(self, train=train, longest_history=self.history)
 
     @property

@@ -14,16 +14,53 @@ Series = list[tuple[np.ndarray, np.ndarray]]
 _STILL, _LEAST_REST = 0.05, 5
 
 
-def scaled(data: Trajectories, scaling: Scaling, samples: int) -> Series:
-    """The scaled responses and the inputs of about `samples` samples of `data`: whole recordings, if they fit."""
+class Completed(tuple[np.ndarray, np.ndarray]):
+    """A pair of a `Series` whose responses had holes. `seen` (T, channels) says which cells were measured."""
+
+    seen: np.ndarray
+
+
+def with_seen(y: np.ndarray, u: np.ndarray, seen: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """A pair of a `Series` that remembers which cells were measured, unless all were."""
+    if seen is None or seen.all():
+        return y, u
+    pair = Completed((y, u))
+    pair.seen = seen
+    return pair
+
+
+def seen_in(series: Series) -> list[np.ndarray] | None:
+    """For each recording, the cells (T, channels) that were measured. None if all were."""
+    if not (holed := [pair for pair in series if isinstance(pair, Completed)]):
+        return None
+    whole = np.ones(holed[0].seen.shape[1], bool)
+    return [getattr(pair, "seen", np.broadcast_to(whole, (len(pair[0]), len(whole)))) for pair in series]
+
+
+def joined(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Recordings that follow one another, as one."""
+    y, u = (np.concatenate(parts) for parts in zip(*series, strict=True))
+    seen = seen_in(series)
+    return with_seen(y, u, np.concatenate(seen) if seen else None)
+
+
+def scaled(data: Trajectories, scaling: Scaling, samples: int, measured: Trajectories | None = None) -> Series:
+    """The scaled responses and the inputs of about `samples` samples of `data`: whole recordings, if they fit.
+
+    `measured` is the same data before its holes were filled.
+    """
     longest = samples if sum(data.lengths) <= samples else samples // 6
-    return [
+    series = [
         (
             np.concatenate([scaling(torch.tensor(x[at : at + 500].copy())).numpy() for at in range(0, len(x), 500)]),
             np.array(u, dtype=np.float64),
         )
         for _, u, x, _ in excerpts(data, samples, longest)
     ]
+    if measured is None or measured is data:
+        return series
+    records = excerpts(measured, samples, longest)
+    return [with_seen(y, u, ~np.isnan(record.x)) for (y, u), record in zip(series, records, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -32,7 +69,8 @@ class Segments:
 
     `weight` (segments,) is about one over the size of a segment's recording, as errors are relative to that.
     `index` is its place among the segments as they were cut. `places` (segments, 2) holds the recording of `source`
-    that it came from, and its first sample there.
+    that it came from, and its first sample there. `seen` (segments, length, channels) says which cells of the user's
+    channels were measured, and is None if all were. In the others, `y` holds estimates.
     """
 
     y: np.ndarray
@@ -41,6 +79,7 @@ class Segments:
     index: np.ndarray
     places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
     source: Series | None = field(default=None, repr=False)
+    seen: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
     def cut(cls, series: Series, length: int, count: int) -> "Segments":
@@ -63,20 +102,27 @@ class Segments:
         y, u = (np.array([series[i][part][at : at + length] for i, at in places], np.float64) for part in (0, 1))
         sizes = np.array([np.sqrt(y.var(0).sum()) for y, _ in series], np.float64)
         weight = 1 / np.maximum(sizes / (sizes.mean() + 1e-300), 0.2)
-        return cls(y, u, weight[places[:, 0]], np.arange(len(y)) if index is None else index, places, series)
+        masks = seen_in(series)
+        seen = np.array([masks[i][at : at + length] for i, at in places]) if masks else None
+        return cls(y, u, weight[places[:, 0]], np.arange(len(y)) if index is None else index, places, series, seen)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, kept: np.ndarray) -> "Segments":
         places = self.places[kept] if self.source else self.places
-        return Segments(self.y[kept], self.u[kept], self.weight[kept], self.index[kept], places, self.source)
+        seen = None if self.seen is None else self.seen[kept]
+        return Segments(self.y[kept], self.u[kept], self.weight[kept], self.index[kept], places, self.source, seen)
 
     def after(self, samples: int) -> "Segments":
-        return replace(self, y=self.y[:, samples:], u=self.u[:, samples:], places=self.places + np.array([0, samples]))
+        return replace(self._during(slice(samples, None)), places=self.places + np.array([0, samples]))
 
     def first(self, length: int) -> "Segments":
-        return replace(self, y=self.y[:, :length], u=self.u[:, :length])
+        return self._during(slice(length))
+
+    def _during(self, samples: slice) -> "Segments":
+        seen = None if self.seen is None else self.seen[:, samples]
+        return replace(self, y=self.y[:, samples], u=self.u[:, samples], seen=seen)
 
     def leading(self, modes: int) -> "Segments":
         return replace(self, y=self.y[..., :modes])

@@ -85,8 +85,16 @@ def _residuals(model: Model, segments: Segments, history: int) -> np.ndarray:
     history, y, u = max(history, model.window), torch.from_numpy(segments.y), torch.from_numpy(segments.u)
     _, alive, forecast = model.predict(y[:, :history], u)
     residuals = (forecast - y[:, history:]).numpy()
+    if segments.seen is not None:
+        residuals = _where_measured(residuals, segments.seen[:, history:], model.scaling.modes.numpy())
     residuals[~alive.numpy()] = np.inf
     return np.nan_to_num(residuals, copy=False, nan=np.inf, posinf=np.inf, neginf=np.inf)
+
+
+def _where_measured(residuals: np.ndarray, seen: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Residuals of the measured cells alone, weighted so that a channel counts the same however rarely it is logged."""
+    weight = seen / np.sqrt(np.maximum(seen.mean((0, 1)), 1e-9))
+    return (residuals @ modes.T * weight) @ modes if modes.size else residuals * weight
 
 
 def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray, np.ndarray]:
