@@ -78,3 +78,12 @@ SHORT_WINDOW, MOST_TAPS = 5, 800
 WORTH_REFITTING = 0.15
 # An input is a staircase if this share of its steps is zero.
 STAIRCASE = 0.45
+
+# --- Shooting through an observation.
+# What a fitted number counts for, in terms.
+CONSTANT_SIZE = 0.25
+# The leading modes that a decoder is compared with. Channels with holes cannot be compressed, so some of them are.
+COMPARED_MODES, COMPARED_CHANNELS = 16, 128
+# A residual that stands out from its neighbours by this many standard deviations starts to lose weight, and at twice as
+# many has none. Normal noise does so once in 2,000 samples.
+SPIKE = 3.5

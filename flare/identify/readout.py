@@ -1,5 +1,6 @@
 """The networks around a fitted equation, by regression on its rollouts."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from flare.identify.trials import Fit
 from flare.identify.validation import is_white
 from flare.model.model import Model
 from flare.networks.base import Decoder
+from flare.networks.basis import Basis
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 
 
@@ -44,6 +46,7 @@ def model_of(
     decoder: Decoder | None = None,
     budget: Budget | None = None,
     lead: Segments | None = None,
+    read: Sequence[int] = (),
 ) -> Model:
     """The whole model around an equation, with networks that are fitted by regression on its trajectories.
 
@@ -58,6 +61,7 @@ def model_of(
         decoder: An unbuilt decoder that needs no fitting, such as an `ExpressionDecoder`. By default one is fitted.
         budget: The size of the networks. By default that of a quick fit.
         lead: The samples just before `segments`, fewer than a window.
+        read: The places of the coordinates that a fitted decoder reads. By default it reads all.
     """
     budget, spread = budget or Budget(128, 6000, problem.rtol), states.std((0, 1)) + 1e-300
     encoder, equation, outputs = deepcopy((problem.encoder, equation, decoder or problem.decoder))
@@ -73,10 +77,12 @@ def model_of(
         _fit_encoder(encoder, y, u[..., : None if past_inputs else 0], states / spread, budget)
         if decoder is None:
             assert isinstance(outputs, KernelDecoder)
-            z, seen = states[..., : equation.dimension], u[:, lead.length :, : None if feedthrough else 0]
+            read = list(read or range(equation.dimension))
+            z, seen = states[..., read], u[:, lead.length :, : None if feedthrough else 0]
             some = thinned(len(rows(z)), budget.samples)
             z, seen, y = (rows(part)[some] for part in (z, seen, segments.y))
             _fit_decoder(outputs, z, seen, y, segments.weight[some // segments.length], budget)
+            outputs.basis = _widened(outputs.basis, read, equation.dimension)
     return model.eval()
 
 
@@ -130,3 +136,13 @@ def _fit_decoder(
     basis, weights, direct, _ = smooth_map(z, y, size, budget.exact, u, weight=weight)
     decoder.basis, decoder.weights, decoder.feedthrough = basis, torch.from_numpy(weights), torch.from_numpy(direct)
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
+
+
+def _widened(basis: Basis, read: list[int], size: int) -> Basis:
+    """The same features as functions of `size` coordinates, of which those at the places `read` are its own."""
+    wide = Basis(size)
+    wide.mean[read] = basis.mean
+    wide.whitening.zero_()[read, : len(read)] = basis.whitening
+    wide.factors, wide.width = basis.factors, basis.width
+    wide.centres = torch.nn.functional.pad(basis.centres, (0, size - len(read)))
+    return wide

@@ -14,6 +14,8 @@ _PENALTIES = 10.0 ** np.arange(-14.0, 0.0)
 _NEAR = 1.02
 # From this many features on, a basis costs more than all the smaller ones together.
 _COSTLY = 128
+# What is left of a column below this share of it is rounding.
+_ROUNDING = 1e-12
 
 
 class Ridge(NamedTuple):
@@ -139,15 +141,20 @@ def _stalled(errors: list[float], least: float, features: int) -> bool:
 
 
 def independent(features: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:
-    """Which columns are not, to `tolerance` of their size, combinations of the columns before them."""
+    """Which columns are not, to `tolerance` of their size, combinations of the columns before them.
+
+    After a constant column, the size of a column is that of its variation, however large its offset.
+    """
     found = np.empty((len(features), 0))
-    flags = np.zeros(features.shape[1], bool)
+    flags, centred = np.zeros(features.shape[1], bool), False
     for index, column in enumerate(features.T):
         rest = column - found @ (found.T @ column)
         rest -= found @ (found.T @ rest)
-        if np.linalg.norm(rest) > tolerance * np.linalg.norm(column):
+        size = np.linalg.norm(column - column.mean() if centred else column)
+        if np.linalg.norm(rest) > max(tolerance * size, _ROUNDING * np.linalg.norm(column)):
             flags[index] = True
             found = np.column_stack([found, rest / np.linalg.norm(rest)])
+            centred = centred or not np.ptp(column)
     return flags
 
 

@@ -31,6 +31,16 @@ class Normal(NamedTuple):
         return cho_solve(cho_factor(damped, overwrite_a=True, check_finite=False), self.gradient / size) / size
 
 
+class Equations(Protocol):
+    @property
+    def hessian(self) -> np.ndarray: ...
+
+    @property
+    def gradient(self) -> np.ndarray: ...
+
+    def step(self, damping: float) -> np.ndarray: ...
+
+
 class Point(Protocol):
     @property
     def loss(self) -> float: ...
@@ -41,7 +51,7 @@ P = TypeVar("P", bound=Point)
 
 def minimise(
     point: P,
-    linearise: Callable[[P], Normal],
+    linearise: Callable[[P], Equations],
     move: Callable[[P, np.ndarray], P | None],
     iterations: int,
     floor: float,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
-from itertools import chain, count, islice
+from itertools import chain, islice
 
 import numpy as np
 from scipy.signal import lfilter
@@ -114,7 +114,9 @@ def with_function(data: Data, fit: Fitted, starts: int, rng: np.random.Generator
     fit = solve(data, whitened(fit), 0)
     system, n, inner = fit.system, fit.system.n, fit.system.n + fit.system.q
     signals, known = _signals(data, fit), _directions(data, system)
-    drawn = (rng.normal(size=len(known.T)) * (rng.random(len(known.T)) < rng.uniform(0.3, 1.5)) for _ in count())
+    drawn = (
+        rng.normal(size=len(known.T)) * (rng.random(len(known.T)) < rng.uniform(0.3, 1.5)) for _ in range(10 * starts)
+    )
 
     def guesses() -> Iterator[System]:
         linear_inputs = np.flatnonzero((data.factor > 0) & system.mask[:n, system.inputs].any(0))

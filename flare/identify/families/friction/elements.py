@@ -84,9 +84,8 @@ def _pushed(template: Template, joint: Joint, force: str, constants: dict[str, C
 
 
 def _speed(solution: Solution, joint: Joint) -> np.ndarray:
-    return along(solution.template, joint.speed, rows(solution.states), rows(solution.segments.u)).reshape(
-        solution.states.shape[:2]
-    )
+    states, u = solution.states, solution.segments.u
+    return along(solution.template, [joint.speed], rows(states), rows(u)).values.reshape(states.shape[:2])
 
 
 def _rms(values: np.ndarray) -> float:

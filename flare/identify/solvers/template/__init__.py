@@ -9,6 +9,7 @@ from flare.identify.solvers.template.continuation import best_of, first_states, 
 from flare.identify.solvers.template.elimination import eliminate
 from flare.identify.solvers.template.extension import Addition, extend
 from flare.identify.solvers.template.form import Constant, Template
+from flare.identify.solvers.template.observation import Observation
 from flare.identify.solvers.template.precision import Precision, precision
 from flare.identify.solvers.template.readout import best_fit, fit_of, refit
 from flare.identify.solvers.template.shooting import Effort, Solution, polish
@@ -17,6 +18,7 @@ __all__ = [
     "Addition",
     "Constant",
     "Effort",
+    "Observation",
     "Precision",
     "Solution",
     "Template",

@@ -12,6 +12,8 @@ from flare.dynamics.program import translate
 Monomial = tuple[tuple[str, float], ...]
 # Added to the argument of a logarithm, it keeps the slopes of `exp(n*log(x))` finite at zero.
 NOTHING = 1e-250
+# `group(sum)` is the sum, kept in its brackets.
+GROUP = "group"
 # A product of sums with more terms than this stays a product.
 _MOST_TERMS = 64
 
@@ -80,6 +82,8 @@ def expanded(text: str, names: Mapping[str, str], known: Mapping[str, float], fi
 
     def call(name: str, *arguments: Sum) -> Sum:
         numbers, first = [argument.number for argument in arguments], arguments[0]
+        if name == GROUP:
+            return first if len(first.terms) < 2 else Sum([(((f"({first})", 1.0),), 1.0)])
         if name not in fitted and None not in numbers:
             return _number(CALLS[name].value(*numbers))
         if name == "exp" and first.logarithm_of and first.terms and abs(power := sum(first.terms.values())) <= 16:
@@ -87,7 +91,8 @@ def expanded(text: str, names: Mapping[str, str], known: Mapping[str, float], fi
         return Sum([(((f"{name}({', '.join(map(str, arguments))})", 1.0),), 1.0)], first if name == "log" else None)
 
     variables = {name: Sum([(((new, 1.0),), 1.0)]) for name, new in names.items()}
-    return translate(text, variables | {name: _number(value) for name, value in known.items()}, _number, call, fitted)
+    variables |= {name: _number(value) for name, value in known.items()}
+    return translate(text, variables, _number, call, {*fitted, GROUP})
 
 
 def monomial_slopes(monomial: Monomial, values: Mapping[str, np.float64]) -> dict[str, float]:

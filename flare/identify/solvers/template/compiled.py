@@ -36,7 +36,9 @@ class Evaluation:
                 registers.append(
                     registers[left] ** value if code == codes.POWER else codes.function_of(code).value(registers[left])
                 )
-        self.values = np.stack([np.broadcast_to(registers[at], len(variables)) for at in self._outputs], axis=1)
+        self.values = np.empty((len(variables), len(self._outputs)))
+        for term, register in enumerate(self._outputs):
+            self.values[:, term] = registers[register]
 
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives (samples, terms, variables) and (samples, terms, inner), by reverse accumulation."""
@@ -147,14 +149,22 @@ def compiled(template: Template, inputs: int) -> Compiled:
         tuple(template.states),
         inputs,
         tuple(template.free),
-        tuple((name, one.value) for name, one in template.constants.items() if one.fixed),
+        tuple(template.known.items()),
         tuple((name, low, high, len(values)) for name, (low, high, values) in template.functions.items()),
         tuple(template.delays),
     )
 
 
-def along(template: Template, text: str, states: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """An expression in the template's names at `states` (samples, n) and `u` (samples, inputs)."""
+def along(
+    template: Template, texts: Sequence[str], states: np.ndarray, u: np.ndarray, by: Sequence[str] = ()
+) -> Evaluation:
+    """Expressions in the template's names at `states` (samples, n) and `u` (samples, inputs).
+
+    The first inner values of the result are the constants `by`.
+    """
     variables = [*template.states, *(f"u{index + 1}" for index in range(u.shape[1]))]
-    program = Program([text], variables, template.values, template.functions)
-    return Evaluation(program, np.hstack([states, u]), program.inner).values[:, 0]
+    known = template.values
+    kept = {name: known.pop(name) for name in by}
+    sums = [str(template.multiplied_out(text, known)) for text in texts]
+    program = Program(sums, variables, kept, template.functions)
+    return Evaluation(program, np.hstack([states, u]), program.inner)

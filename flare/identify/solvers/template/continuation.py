@@ -28,11 +28,16 @@ _NEAR = 1.5
 _PACES, _SHORTEST = 64, 750
 
 
-def long_segments(problem: IdentificationProblem, samples: int) -> Segments:
-    """About so many training samples, in segments over which slow states and small errors of the constants show."""
-    length = int(np.clip(_PACES * problem.pace, _SHORTEST, config.LONGEST_STRETCH))
-    length = Segments.cut(problem.train, min(length, samples) if problem.samples > samples else samples, 1).length
-    return Segments.cut(problem.train, length, math.ceil(samples / length))
+def long_segments(problem: IdentificationProblem, samples: int, skip: int = 0, length: int | None = None) -> Segments:
+    """About so many training samples, in segments over which slow states and small errors of the constants show.
+
+    None begins within `skip` samples of its recording's start, where a dead time still hides the input.
+    """
+    length = length or int(np.clip(_PACES * problem.pace, _SHORTEST, config.LONGEST_STRETCH))
+    later = [(y[skip:], u[skip:]) for y, u in problem.train]
+    length = Segments.cut(later, min(length, samples) if problem.samples > samples else samples, 1).length
+    places = Segments.cut(later, length, math.ceil(samples / length)).places
+    return Segments.at(problem.train, places + np.array([0, skip]), length)
 
 
 def first_states(

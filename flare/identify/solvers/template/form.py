@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,15 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation
 from flare.dynamics.library import Polynomial
 from flare.dynamics.spline import Spline
+from flare.identify import config
 from flare.identify.solvers.template.algebra import Sum, expanded, written
 
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """An expression with other texts in place of some of its names."""
+    return NAME.sub(lambda found: names.get(found[0], found[0]), text)
 
 
 class Constant(NamedTuple):
@@ -42,8 +49,8 @@ class Template:
 
     Attributes:
         rates: The highest derivative of each coordinate, such as `(u1 - k*z1 - f1(dz1))/m`.
-        outputs: Each response channel, in the coordinates and the present inputs. One that is None takes no part in
-            the fit, and is then read from the coordinates by linear regression.
+        outputs: Each response channel, in the coordinates and the present inputs. One that is None, or all if there are
+            none, are left to the `Observation`. If that has no decoder, they are read from the coordinates afterwards.
         constants: By name. A constant may stand anywhere, and in several places.
         order: 1 or 2.
         functions: Splines by name, all of whose coefficients are fitted.
@@ -52,6 +59,7 @@ class Template:
         interpolation: The input between its samples.
         substeps: Runge-Kutta steps for each sample. `solve` raises it where it must.
         smoothing: The weight of the splines' second differences, relative to that of the data on a coefficient.
+        assembly: The body and the elements that the expressions were put together from, if they were.
     """
 
     rates: Sequence[str]
@@ -64,6 +72,7 @@ class Template:
     interpolation: Interpolation = "cubic"
     substeps: int = 1
     smoothing: float = 1e-4
+    assembly: Any = None
 
     @property
     def states(self) -> list[str]:
@@ -72,6 +81,11 @@ class Template:
     @property
     def values(self) -> dict[str, float]:
         return {name: constant.value for name, constant in self.constants.items()}
+
+    @property
+    def known(self) -> dict[str, float]:
+        """The values of the constants that are fixed."""
+        return {name: constant.value for name, constant in self.constants.items() if constant.fixed}
 
     @property
     def free(self) -> list[str]:
@@ -84,13 +98,18 @@ class Template:
         coefficients = [value for spline in self.functions.values() for value in spline.coefficients]
         return np.array([*(self.constants[name].value for name in self.free), *coefficients], np.float64)
 
-    @property
+    @cached_property
     def terms(self) -> int:
         """The terms of the `equation`, and those of the outputs beyond one for each."""
         outputs = [self.multiplied_out(text) for text in self.outputs if text]
         return sum(len(self.multiplied_out(text).terms) for text in self.rates) + sum(
             max(len(output.terms) - 1, 0) for output in outputs
         )
+
+    @property
+    def size(self) -> float:
+        """How much there is to read, in terms. Each unknown counts a little too."""
+        return self.terms + config.CONSTANT_SIZE * len(self.unknowns)
 
     def with_values(self, values: Mapping[str, float]) -> "Template":
         changed = {name: self.constants[name]._replace(value=float(value)) for name, value in values.items()}
@@ -115,7 +134,7 @@ class Template:
     def without(self, *names: str) -> "Template":
         """With these constants fixed at zero, and without the constants and functions that are then not used."""
         template = replace(self, constants={**self.constants, **dict.fromkeys(names, Constant(0.0, fixed=True))})
-        known = {name: one.value for name, one in template.constants.items() if one.fixed}
+        known = template.known
         texts = [str(template.multiplied_out(text, known)) for text in (*self.rates, *self.outputs) if text]
         used = {*NAME.findall(" ".join(texts)), *self.delays}
         constants = {

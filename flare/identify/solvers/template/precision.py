@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import rows
-from flare.identify.solvers.template.shooting import Effort, Shooting, Solution
+from flare.identify.solvers.template.shooting import Effort, Point, Shooting, Solution
 
 # A combination of constants is open if it moves the outputs by less than this share of what they do one by one.
 _OPEN = 1e-5
@@ -30,16 +30,14 @@ class Precision(NamedTuple):
 def precision(problem: IdentificationProblem, solution: Solution, effort: Effort | None = None) -> Precision:
     """The sandwich estimate at a minimum, which allows for each channel's own size and autocorrelation of residuals.
 
-    The first states of the pieces are projected out, so their uncertainty counts.
+    The first states of the pieces and the decoder are projected out, so their uncertainty counts.
     """
     shooting, names = Shooting(problem, solution, effort or Effort()), solution.template.free
     if not (point := shooting.start) or not names:
         return Precision(dict.fromkeys(names, np.inf), {})
     jacobian, p = np.nan_to_num(shooting.jacobian(point)), len(point.unknowns)
-    flat = jacobian.reshape(len(jacobian), -1, jacobian.shape[-1])
-    size = np.linalg.norm(rows(flat), axis=0) + 1e-300
-    shared, own = np.split(flat / size, [p], axis=2)
-    projected = shared - own @ (np.linalg.pinv(own, rcond=1e-9) @ shared)
+    size = np.linalg.norm(jacobian.reshape(-1, jacobian.shape[-1]), axis=0) + 1e-300
+    projected = _beyond_nuisance(shooting, point, jacobian / size)
     _, strengths, axes = np.linalg.svd(np.linalg.qr(rows(projected), mode="r"))
     seen = np.pad(strengths, (0, p - len(strengths))) > _OPEN
     inverse = axes[seen].T / strengths[seen[: len(strengths)]] ** 2 @ axes[seen]
@@ -61,3 +59,16 @@ def precision(problem: IdentificationProblem, solution: Solution, effort: Effort
     return Precision(
         dict(zip(names, errors.tolist(), strict=False)), {name: others for name, others in partners.items() if others}
     )
+
+
+def _beyond_nuisance(shooting: Shooting, point: Point, jacobian: np.ndarray) -> np.ndarray:
+    """(pieces, rows, unknowns): what of each unknown's effect the first states and the decoder cannot make up for."""
+    p = len(point.unknowns)
+    shared, own = np.split(jacobian.reshape(len(jacobian), -1, jacobian.shape[-1]), [p], axis=2)
+    if not point.projection:
+        return shared - own @ (np.linalg.pinv(own, rcond=1e-9) @ shared)
+    left = shared - own @ shooting.normal(point, jacobian).reduced()[1][..., :p]
+    features, weight = point.projection.features, rows(shooting.weight)
+    for effect in np.moveaxis(left.reshape(len(weight), -1, p), 2, 0):
+        effect -= weight * (features @ point.projection.weights(effect))
+    return left

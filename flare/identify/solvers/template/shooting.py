@@ -1,31 +1,31 @@
 """Multiple shooting for a template: Levenberg-Marquardt on its unknowns and on the first state of each piece.
 
-The pieces' states are eliminated by a Schur complement, so a step costs the same however short the pieces are.
+The pieces' states are eliminated by a Schur complement, so a step costs the same however short the pieces are. Any
+`Observation` may stand between the states and the channels.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from flare.dynamics.forcing import delay_taps, input_pieces
+from flare.dynamics.forcing import input_pieces
 from flare.dynamics.fused import Pass
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments, rows
-from flare.identify.solvers.marquardt import Normal, minimise
+from flare.identify.solvers.marquardt import minimise
 from flare.identify.solvers.template.compiled import Evaluation, compiled
+from flare.identify.solvers.template.delays import delay_slope, late_inputs
 from flare.identify.solvers.template.form import Template
+from flare.identify.solvers.template.normal import ArrowNormal
+from flare.identify.solvers.template.observation import Channels, Observation, Projection, without_spikes
 
 # A piece whose error is this many times the spread of the data has blown up.
 _BLOWN_UP = 1e3
 # The most that one step changes the logarithm of a logarithmic constant.
 _LONGEST_STEP = 2.0
-# The step, in samples, of the difference that gives the derivative by a dead time.
-_LAG_STEP = 1e-4
-# Keeps the elimination of a state that the outputs do not show well posed, relative to that state's mean curvature.
-_RIDGE = 1e-12
 # The descent is taken up again, so many times in all, if joining pieces lowers the loss to this share.
 _RESCUES, _RESCUED = 3, 0.9
 
@@ -33,8 +33,9 @@ _RESCUES, _RESCUED = 3, 0.9
 class Effort(NamedTuple):
     """The most iterations for one horizon, the gain in loss at which they end, and the most samples compared.
 
-    With `states_only`, the template stays as it is. `caution` shortens the steps while the error is large:
-    about 0.1 suits a wild guess.
+    With `states_only` the template stays as it is, and otherwise the constants in `held` do. `caution` shortens the
+    steps while the error is large: about 0.1 suits a wild guess. With `robust`, cells whose residuals are spikes at the
+    start count less, or not at all.
     """
 
     iterations: int = 20
@@ -42,6 +43,8 @@ class Effort(NamedTuple):
     samples: int = 20_000
     states_only: bool = False
     caution: float = 0.0
+    robust: bool = False
+    held: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Solution:
 
     `error` is relative to the spread of the responses, and infinite if the template blows up. `weights` (channels,)
     multiplies the errors in the user's units. By default the channels count as in the problem's scaling.
+    `observation` gives the channels that the template has no expression for.
     """
 
     template: Template
@@ -58,41 +62,20 @@ class Solution:
     horizon: int
     error: float = math.inf
     weights: np.ndarray | None = None
+    observation: Observation = field(default_factory=Observation)
 
 
 class Point(NamedTuple):
+    """The unknowns with their run, and the decoder that suits it best: `weights` on the features of `projection`."""
+
     unknowns: np.ndarray
     starts: np.ndarray
     run: Pass
     outputs: Evaluation
+    projection: Projection | None
+    weights: np.ndarray
     residuals: np.ndarray
     loss: float
-
-
-class ArrowNormal(Normal):
-    """Normal equations for each piece: `hessian` (pieces, p + n, p + n) in p shared unknowns and n of its own.
-
-    `scale` is (2, p + n): the diagonal that damping is relative to, and which unknowns may move.
-    """
-
-    shared: int
-
-    def reduced(self, damping: float = 0.0) -> tuple[Normal, np.ndarray]:
-        """The equations of the shared unknowns, and `[a, b]` (pieces, n, p + 1) for the own steps `b - a @ step`."""
-        p, (scale, moving) = self.shared, self.scale
-        size = np.sqrt(scale[p:]) + 1e-150
-        own = self.hessian[:, p:, p:] / size / size[:, None] + (damping + _RIDGE) * np.eye(len(size))
-        coupling = np.concatenate([self.hessian[:, p:, :p], self.gradient[:, p:, None]], axis=2) / size[:, None]
-        response = np.linalg.solve(own, coupling)
-        absorbed = rows(coupling)[:, :p].T @ rows(response)
-        hessian = (self.hessian[:, :p, :p].sum(0) - absorbed[:, :p]) * moving[:p] * moving[:p, None]
-        gradient = (self.gradient[:, :p].sum(0) - absorbed[:, p]) * moving[:p]
-        return Normal(hessian, gradient, scale[:p]), response / size[:, None]
-
-    def step(self, damping: float) -> np.ndarray:
-        normal, response = self.reduced(damping)
-        step = normal.step(damping) if self.shared else normal.gradient
-        return np.concatenate([step, (response[..., -1] - response[..., :-1] @ step).ravel()])
 
 
 class Shooting:
@@ -110,24 +93,41 @@ class Shooting:
         self._segment = np.repeat(np.arange(len(segments)), len(offsets))[:, None]
         self._sample = np.tile(offsets, len(segments))[:, None] + np.arange(length)
         self.stride = max(1, min(round(self._sample.size / effort.samples), length // 16))
-        channels = [index for index, text in enumerate(template.outputs) if text]
-        self._x = problem.responses(segments.y)[..., channels]
-        weights = 1 / problem.scaling.scale.numpy() if solution.weights is None else solution.weights
-        weight = segments.weight[:, None, None] * weights[channels]
-        self._weight = weight / (np.sqrt(np.mean(((self._x - self._x.mean((0, 1))) * weight) ** 2)) + 1e-300)
-
+        self.channels = Channels(problem, template, solution.observation, segments, solution.states, solution.weights)
+        low, high = np.nanmin(solution.states, (0, 1)), np.nanmax(solution.states, (0, 1))
+        self._middle, self._reach = (low + high) / 2, np.where(high > low, _BLOWN_UP * (high - low), np.inf)
+        self._trust: np.ndarray | float = 1.0
         free = [template.constants[name] for name in template.free]
         spare = len(template.unknowns) - len(free)
         self._low, self._high = (
             np.array([one[at] for one in free] + [end] * spare) for at, end in ((1, -np.inf), (2, np.inf))
         )
         self._logarithmic = np.array([one.logarithmic for one in free] + [False] * spare, bool)
+        self._held = np.array([name in effort.held for name in template.free] + [False] * spare, bool)
+        self._held |= effort.states_only
         self._penalty, self._scale = np.zeros((len(self._low),) * 2), np.zeros(len(self._low) + len(template.states))
         self._forcing: tuple[list[float], np.ndarray] | None = None
         self.start = self._first_point()
-        if self.start and template.functions and template.smoothing:
-            self._penalty = self._roughness(self.linearise(self.start).scale[0])
+        if self.start and effort.robust:
+            self._trust = without_spikes(self.start.residuals, self.weight)
             self.start = self.point(self.start.unknowns, self.start.starts)
+        if self.start and template.functions and template.smoothing:
+            self._penalty = self._roughness(self.linearise(self.start).scale)
+            self.start = self.point(self.start.unknowns, self.start.starts)
+
+    @property
+    def compared(self) -> tuple[np.ndarray, np.ndarray]:
+        """The segment (pieces, 1) and the sample (pieces, samples) of each row of the residuals."""
+        return self._segment, self._sample[:, :: self.stride]
+
+    @property
+    def weight(self) -> np.ndarray:
+        """(pieces, samples, channels or 1), by which the residuals have been multiplied."""
+        return self.channels.weight[self.compared] * self._trust
+
+    def inputs(self, point: Point) -> np.ndarray:
+        """(pieces, length, inputs), after their dead times."""
+        return self._delayed(self._lags(point.unknowns))[self._segment, self._sample]
 
     def solve(self, damping: float = 1e-3) -> Solution:
         """The solution at the nearest minimum. `damping` is that of the first step."""
@@ -140,42 +140,78 @@ class Shooting:
             point = self._continued(descended)
             if not point.loss + floor < _RESCUED * (descended.loss + floor):
                 break
+        return self.solution_at(point)
+
+    def solution_at(self, point: Point) -> Solution:
         states = self.solution.states.copy()
         states[self._segment, self._sample] = point.run.path
-        template, error = self.solution.template.with_unknowns(point.unknowns), math.sqrt(np.mean(point.residuals**2))
+        template = self.solution.template.with_unknowns(point.unknowns)
+        error = math.sqrt(np.mean(point.residuals**2) + self.channels.rest)
         return replace(self.solution, template=template, states=states, error=error)
 
     def point(self, unknowns: np.ndarray, starts: np.ndarray, substeps: int | None = None) -> Point:
-        steps, at = substeps or self.solution.template.substeps, (self._segment, self._sample[:, :: self.stride])
+        steps, channels, weight = substeps or self.solution.template.substeps, self.channels, self.weight
         values = self.compiled.values(unknowns)
         run = Pass(self.compiled.plan, values, starts, self._pieces(unknowns), self.problem.dt, steps, keep=True)
-        variables = np.concatenate([run.path[:, :: self.stride], self.solution.segments.u[at]], axis=2)
-        outputs, x = Evaluation(self.compiled.outputs, rows(variables), unknowns), self._x[at]
-        residuals = (x - outputs.values.reshape(x.shape)) * self._weight[self._segment[:, 0]]
-        residuals[~np.isfinite(run.path[:, -1]).all(1)] = np.inf
-        loss = np.vdot(residuals, residuals) / residuals.size + unknowns @ self._penalty @ unknowns
-        return Point(unknowns, starts, run, outputs, residuals, float(loss) if np.isfinite(loss) else math.inf)
+        path, lost = run.path[:, :: self.stride], ~np.isfinite(run.path[:, -1]).all(1)
+        variables = np.concatenate([path, self.solution.segments.u[self.compared]], axis=2)
+        outputs, misses = Evaluation(self.compiled.outputs, rows(variables), unknowns), channels.values[self.compared]
+        written = misses[..., : len(channels.scale)]
+        written -= outputs.values.reshape(written.shape) * channels.scale
+        residuals, projection, weights = misses * weight, None, np.zeros(0)
+        if channels.projected:
+            lost |= ~(np.abs(path - self._middle) <= self._reach).all((1, 2)) | ~np.isfinite(residuals).all((1, 2))
+        if channels.projected and not lost.any():
+            projection = channels.projection(rows(path), self.compared, rows(weight))
+            weights = projection.weights(rows(residuals))
+            residuals -= (projection.features @ weights).reshape(residuals.shape) * weight
+        elif channels.projected:
+            residuals[:] = 0.0
+        residuals[lost] = np.inf
+        loss = np.vdot(residuals, residuals) / residuals.size + channels.rest + unknowns @ self._penalty @ unknowns
+        loss = float(loss) if np.isfinite(loss) else math.inf
+        return Point(unknowns, starts, run, outputs, projection, weights, residuals, loss)
+
+    def slopes(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of the channels (rows, channels, n) by the states, and of the expressions by the unknowns."""
+        channels, n = self.channels, point.starts.shape[1]
+        by_variables, by_unknowns = (part * channels.scale[:, None] for part in point.outputs.slopes())
+        if not point.projection:
+            return by_variables[..., :n], by_unknowns
+        by_states = channels.slopes(rows(point.run.path[:, :: self.stride]), point.projection, point.weights)
+        by_states[:, : len(channels.scale)] = by_variables[..., :n]
+        return by_states, by_unknowns
 
     def jacobian(self, point: Point) -> np.ndarray:
-        """The derivatives (pieces, samples, channels, unknowns + n) of the weighted outputs."""
+        """The derivatives (pieces, samples, channels, unknowns + n) of the weighted channels, with the decoder held."""
         (pieces, n), chain = point.starts.shape, self.compiled.slopes(point.unknowns)
-        by_variables, by_unknowns = point.outputs.slopes()
-        tangents = by_variables[..., :n] @ rows(point.run.tangents(self.stride))
-        jacobian = (rows(tangents) @ block_diag(chain, np.eye(n))).reshape(len(tangents), tangents.shape[1], -1)
-        jacobian[..., : chain.shape[1]] += by_unknowns
-        return jacobian.reshape(pieces, -1, *jacobian.shape[1:]) * self._weight[self._segment[:, 0], ..., None]
+        by_states, by_unknowns = self.slopes(point)
+        tangents = rows(rows(point.run.tangents(self.stride))) @ block_diag(chain, np.eye(n))
+        weight = rows(self.weight)[..., None]
+        jacobian = (by_states * weight) @ tangents.reshape(len(by_states), n, -1)
+        written = by_unknowns.shape[1]
+        jacobian[:, :written, : chain.shape[1]] += by_unknowns * weight[:, :written]
+        return jacobian.reshape(pieces, -1, *jacobian.shape[1:])
+
+    def normal(self, point: Point, jacobian: np.ndarray) -> ArrowNormal:
+        """The plain normal equations for a `jacobian`, whose last columns are those of the first states."""
+        (pieces, n), columns, count = point.starts.shape, jacobian.shape[-1], point.residuals.size
+        flat = jacobian.reshape(pieces, -1, columns)
+        hessian = flat.transpose(0, 2, 1) @ flat / count
+        gradient = (point.residuals.reshape(pieces, 1, -1) @ flat)[:, 0] / count
+        overlaps = point.projection.overlaps(jacobian) if point.projection else np.zeros((pieces, 0, columns))
+        scale = np.einsum("kii->i", hessian) / np.where(np.arange(columns) < columns - n, 1, pieces)
+        return ArrowNormal(hessian, gradient, scale, np.ones(columns - n, bool), overlaps / math.sqrt(count))
 
     def linearise(self, point: Point) -> ArrowNormal:
         """The normal equations of the loss, in the logarithms of the logarithmic constants."""
-        (pieces, n), p, count = point.starts.shape, len(point.unknowns), point.residuals.size
-        jacobian = self.jacobian(point).reshape(pieces, -1, p + n)
-        hessian = jacobian.transpose(0, 2, 1) @ jacobian / count
-        gradient = (point.residuals.reshape(pieces, 1, -1) @ jacobian)[:, 0] / count
+        (pieces, n), p = point.starts.shape, len(point.unknowns)
+        hessian, gradient, _, _, overlaps = self.normal(point, self.jacobian(point))
         hessian[0, :p, :p] += self._penalty
         gradient[0, :p] -= self._penalty @ point.unknowns
         pull = gradient[:, :p].sum(0)
         held = ((point.unknowns <= self._low) & (pull < 0)) | ((point.unknowns >= self._high) & (pull > 0))
-        held |= self.effort.states_only
+        held |= self._held
         unit = np.concatenate([self.units(point.unknowns), np.ones(n)])
         hessian, gradient = hessian * unit * unit[:, None], gradient * unit
         diagonal = np.einsum("kii->i", hessian) / np.where(np.arange(p + n) < p, 1, pieces)
@@ -186,9 +222,7 @@ class Shooting:
         own = np.arange(p, p + n)
         hessian[:, own, own] += self.effort.caution * point.loss / np.where(sizes > 0, sizes, np.inf)
         hessian[0, range(p), range(p)] += self.effort.caution * point.loss * self._logarithmic
-        normal = ArrowNormal(hessian, gradient, np.array([self._scale, np.concatenate([~held, np.ones(n)])]))
-        normal.shared = p
-        return normal
+        return ArrowNormal(hessian, gradient, self._scale, ~held, overlaps * unit)
 
     def units(self, unknowns: np.ndarray) -> np.ndarray:
         """The change of each unknown for a small step of one."""
@@ -228,32 +262,24 @@ class Shooting:
             blocks.append(template.smoothing * curvatures[first : first + size].mean() * differences.T @ differences)
         return block_diag(*(block for block in blocks if block.size))
 
+    def _lags(self, unknowns: np.ndarray) -> list[float]:
+        """The dead time of each input, in samples."""
+        template = self.solution.template
+        values = template.values | dict(zip(template.free, unknowns.tolist(), strict=False)) if template.delays else {}
+        return [round(values[name] / self.problem.dt, 9) if name else 0.0 for name in template.delays]
+
     def _pieces(self, unknowns: np.ndarray) -> np.ndarray:
         """The inputs after their dead times as cubics, followed by their derivatives by the fitted dead times."""
-        template, dt = self.solution.template, self.problem.dt
-        values = template.values | dict(zip(template.free, unknowns.tolist(), strict=False)) if template.delays else {}
-        lags = [round(values[name] / dt, 9) if name else 0.0 for name in template.delays]
+        lags, interpolation = self._lags(unknowns), self.solution.template.interpolation
         if self._forcing is None or self._forcing[0] != lags:
-            u = self._delayed(lags)
-            if lagged := self.compiled.lagged:
-                later = self._delayed([lag + _LAG_STEP for lag in lags])
-                u = np.concatenate([u, (later - u)[..., lagged] / (_LAG_STEP * dt)], axis=2)
-            self._forcing = lags, input_pieces(u, template.interpolation)[self._segment, self._sample[:, :-1]]
+            segments = self.solution.segments
+            slopes = [delay_slope(segments, at, lags[at], interpolation) for at in self.compiled.lagged]
+            u = np.dstack([self._delayed(lags), *(slope / self.problem.dt for slope in slopes)])
+            self._forcing = lags, input_pieces(u, interpolation)[self._segment, self._sample[:, :-1]]
         return self._forcing[1]
 
     def _delayed(self, lags: list[float]) -> np.ndarray:
-        segments = self.solution.segments
-        if not any(lags):
-            return segments.u
-        assert segments.source
-        late, times = np.zeros(segments.u.shape), np.arange(segments.length)
-        for column, lag in enumerate(lags):
-            for back, weight in delay_taps(lag, self.solution.template.interpolation).items():
-                for row, (recording, first) in zip(late, segments.places, strict=True):
-                    row[:, column] += (
-                        weight * segments.source[recording][1][np.maximum(first + times - back, 0), column]
-                    )
-        return late
+        return late_inputs(self.solution.segments, lags, self.solution.template.interpolation)
 
 
 @np.errstate(all="ignore")
