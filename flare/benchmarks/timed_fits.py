@@ -1,5 +1,6 @@
 """The rows of `flare benchmark speed` that need whole fits. Each fit has a new process and finds the caches warm."""
 
+import json
 import math
 import multiprocessing
 import re
@@ -19,6 +20,7 @@ import numpy as np
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from flare.analysis.metrics import score
+from flare.benchmarks.runs import fit_in_process, plugin_options
 from flare.config.app import App, quiet_lightning
 from flare.config.plugins import load_plugins
 from flare.data.system import System
@@ -81,6 +83,18 @@ class Fits:
     def workers(self) -> Iterator[Row]:
         one, two = (self._fit([*self.arguments, f"--model.workers={count}"]).searching for count in (1, 2))
         yield _ratio("the search on two workers", two, "on one", one, "s")
+
+    def ranks(self) -> Iterator[Row]:
+        one, two = (self._search_seconds(count) for count in (1, 2))
+        yield _ratio("the search on two ranks", two, "on one", one, "s")
+
+    def _search_seconds(self, ranks: int) -> float:
+        """Of a whole command, since further ranks start by running that."""
+        with tempfile.TemporaryDirectory() as folder:
+            run = Path(folder, "run")
+            options = ["--trainer.accelerator=cpu", f"--trainer.devices={ranks}", *plugin_options()]
+            fit_in_process(["fit", *self.arguments, *options], run)
+            return json.loads((run / "evidence.json").read_text(encoding="utf-8"))["structure"]["seconds"]
 
     def paper(self) -> Iterator[Row]:
         ours = self._fit(self.arguments, goal=self.accuracy, cap=self.cap)

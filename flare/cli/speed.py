@@ -22,7 +22,7 @@ _ROLLOUTS = {
     "forecast": ("against_pysindy", "pysindy"),
 }
 _READING, _EQUATIONS = "reading", "equations"
-_FITS = ("overhead", "channels", "samples", "workers", "paper")
+_FITS = ("overhead", "channels", "samples", "workers", "ranks", "paper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,16 +3,18 @@
 import io
 import json
 import math
+import multiprocessing
 import pickle
 import re
 import time
 import traceback
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import torch
 
@@ -31,6 +33,7 @@ from flare.networks.kernel import KernelDecoder
 
 # A trial, with its packed fit if it has one.
 Outcome = tuple[Trial, bytes | None]
+DIED = "its process died, as without memory"
 
 
 class Job(NamedTuple):
@@ -48,6 +51,11 @@ class Job(NamedTuple):
         """The key of its first trial. Further ones add `#1`, `#2`, ..."""
         return f"{self.family}-{self.spec.digest}" if self.step == "screen" else f"{self.parent}.{self.step.split()[0]}"
 
+    @property
+    def identity(self) -> Hashable:
+        """All that its outcomes depend on, but for the clock."""
+        return self.key, self.spec.abort_above, self.warm_start
+
     def lost(self, status: Status, message: str, seconds: float) -> Outcome:
         return Trial(self.key, self.family, self.spec, self.step, status, message, seconds), None
 
@@ -63,7 +71,7 @@ def perform(problem: IdentificationProblem, families: Mapping[str, ModelFamily],
             for index, fit in enumerate(_fits(problem, families[job.family], job)):
                 if job.spec.refined:
                     fit.model.refinement = Refinement(problem.history)
-                trial = replace(_trial(problem, job, fit), key=job.key + f"#{index}" * bool(index))
+                trial = replace(_trial(problem, job, fit), key=_numbered(job.key, index))
                 fit = fit if job.step in ("screen", "simplify") else replace(fit, state=None)
                 outcomes.append((replace(trial, seconds=time.monotonic() - began), pack(problem, fit)))
                 began = time.monotonic()
@@ -73,10 +81,15 @@ def perform(problem: IdentificationProblem, families: Mapping[str, ModelFamily],
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         message = f"{type(error).__name__}: {error} (in {place.name}, line {place.lineno})"
-        return outcomes or [job.lost("failed", message, time.monotonic() - began)]
+        failure, _ = job.lost("failed", message, time.monotonic() - began)
+        return [*outcomes, (replace(failure, key=_numbered(job.key, len(outcomes))), None)]
     finally:
         DEADLINE.reset(token)
     return outcomes
+
+
+def _numbered(key: str, index: int) -> str:
+    return f"{key}#{index}" if index else key
 
 
 def _fits(problem: IdentificationProblem, family: ModelFamily, job: Job) -> Iterable[Fit]:
@@ -140,7 +153,10 @@ def _shared(problem: IdentificationProblem) -> dict[str, Any]:
 def pack(problem: IdentificationProblem, fit: Fit) -> bytes:
     """A fit as bytes, with references in place of the scaling and the training data, which every process has."""
 
-    class Packer(pickle.Pickler):
+    # A spawned worker has the classes of the user's script by value only, and so must send them back.
+    base: Any = cloudpickle.Pickler if multiprocessing.get_start_method(allow_none=True) == "spawn" else pickle.Pickler
+
+    class Packer(base):
         def persistent_id(self, part: Any) -> Any:
             if isinstance(part, Segments) and part.source is problem.train:
                 return part.places, part.length, part.index, part.y.shape[2]

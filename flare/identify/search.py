@@ -6,7 +6,8 @@ of workers or ranks nor an interruption changes the result.
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -14,13 +15,17 @@ from typing import NamedTuple
 from flare.errors import FlareError
 from flare.identify import config
 from flare.identify.families.base import ModelFamily
-from flare.identify.jobs import Job, Outcome, perform, unpack
+from flare.identify.jobs import DIED, Job, Outcome, perform, unpack
 from flare.identify.journal import Journal
 from flare.identify.problem import IdentificationProblem
+from flare.identify.ranks import Ranks
+from flare.identify.schedule import Scheduler
 from flare.identify.selection import Ranking
 from flare.identify.simulation import load_kernel
 from flare.identify.trials import Fit, Step, Trial
-from flare.identify.workers import Lost, Ranks, Workers
+from flare.identify.workers import Workers
+
+_TIME_SHARES = {"screen": config.SCREENING_SHARE, "simplify": config.SIMPLIFYING_SHARE}
 
 
 class Progress(NamedTuple):
@@ -63,6 +68,7 @@ class Result(NamedTuple):
         trials: All trials, in an order that does not depend on the workers.
         short: Whether short forecasts decided, as free runs failed.
         skipped: Sentences on what was left out, and why.
+        faults: Sentences on the families that raised an exception, or whose process died.
     """
 
     winner: Trial
@@ -72,6 +78,7 @@ class Result(NamedTuple):
     trials: list[Trial]
     short: bool
     skipped: list[str]
+    faults: list[str]
 
 
 def search(
@@ -88,79 +95,120 @@ class _Search:
     def __init__(
         self, problem: IdentificationProblem, families: dict[str, ModelFamily], resources: Resources, workers: Workers
     ) -> None:
-        self.problem, self.resources, self.workers, self.began = problem, resources, workers, time.monotonic()
+        self.problem = problem
+        self.resources = resources
+        self.scheduler = Scheduler(workers, resources.trial_seconds)
+        self.began = time.monotonic()
         reasons = {name: family.skipped(problem) for name, family in families.items()}
         self.families = {name: family for name, family in families.items() if not reasons[name]}
         self.skipped = [f"The family {name} was skipped because {why}." for name, why in reasons.items() if why]
         self.skipped *= not problem.equation  # Whoever gives an equation expects no other.
+        self.faults: list[str] = []
         self.trials: list[Trial] = []
         self.rounds, self.waiting = 0, 0
+        self._screening = True
         self._jobs: dict[str, Job] = {}
         self._packed: dict[str, bytes] = {}
         self._recorded: dict[str, dict[str, Trial]] = {}
         for trial in resources.ranks.gather(resources.journal.read() if resources.journal else [])[0]:
-            self._recorded.setdefault(_job_of(trial.key), {})[trial.key] = trial
+            if trial.message != DIED:
+                self._recorded.setdefault(_job_of(trial.key), {})[trial.key] = trial
 
     def run(self) -> Result:
         problem = self.problem
         self._screen()
-        finalists = Ranking(problem, self.trials).finalists()
-        self._round([_next(one, "simplify") for one in finalists], config.SIMPLIFYING_SHARE)
+        self._round(self._simplifying(self.trials))
         ranking = Ranking(problem, self.trials)
         if not (winner := ranking.winner):
             raise FlareError(self._why_none())
 
-        held_out = sum(len(y) for y, _ in problem.val) / (problem.samples + sum(len(y) for y, _ in problem.val))
-        scarce = held_out > config.WORTH_REFITTING and problem.val is not problem.train and not problem.own_networks
-        steps: list[Step] = ["finish", "with validation data"]
-        jobs = [_next(winner, step) for step in steps[: 1 + (scarce and ranking.error(winner) > problem.enough)]]
-        trials = self._round([*jobs, _next(winner, "alternatives")], 1.0)
+        jobs = self._finishing(ranking, winner)
+        trials = self._round(jobs)
         last = {trial.key: trial for trial in trials if trial.status != "failed" and trial.terms}
-        finished, refitted = last.get(jobs[0].key), last.get(jobs[-1].key) if len(jobs) > 1 else None
+        finished, refitted = last.get(jobs[0].key), last.get(jobs[1].key) if len(jobs) > 2 else None
         if finished and ranking.confirms(finished, winner):
             winner = finished
         better = refitted and ranking.confirms(refitted, winner, config.REFIT_MARGIN)
-        curve = Ranking(problem, [one for one in self.trials if one.step != steps[1]]).trade_off(winner)
+        curve = Ranking(problem, [one for one in self.trials if one.step != "with validation data"]).trade_off(winner)
         self._restore([winner.key, *(trial.key for trial in curve), *([refitted.key] if refitted and better else [])])
         if not (fit := self._fit(winner)):
             raise FlareError("The best trial of the interrupted search cannot be fitted again. Delete trials.jsonl.")
         alternatives = [(trial, other) for trial in curve if (other := self._fit(trial))]
         refit = self._fit(refitted) if refitted and better else None
-        return Result(winner, fit, refit, alternatives, self.trials, ranking.short, self.skipped)
+        return Result(winner, fit, refit, alternatives, self.trials, ranking.short, self.skipped, self._faults())
 
     def _screen(self) -> None:
         while self.rounds < config.MOST_ROUNDS and (jobs := self._proposals()):
             due = [job for job in jobs if job.spec.cost <= 0.999 * config.ROUND_SPREAD * max(jobs[-1].spec.cost, 1e-9)]
             self.waiting, before = len(jobs) - len(due), len(self.trials)
-            self._round(due, config.SCREENING_SHARE)
+            self._round(due)
             if missed := len(due) - (len(self.trials) - before):
                 self.skipped.append(f"The time limit ended the search with {missed + self.waiting} candidates untried.")
                 break
         self.waiting = 0
+        self._screening = False
 
     def _proposals(self) -> list[Job]:
         """The new specs of all families, the most costly first. A family that cannot propose is dropped."""
         jobs: dict[str, Job] = {}
-        for name, family in list(self.families.items()):
+        for name in list(self.families):
             try:
-                proposed = [
-                    Job(name, spec, parent=spec.parent) for spec in family.propose(self.problem, self.trials[:])
-                ]
-                jobs |= {job.key: job for job in proposed if job.key not in self._jobs}
+                jobs |= self._proposed(name, self.trials)
             except FlareError:
                 raise
             except Exception as error:
                 del self.families[name]
-                self.skipped.append(f"The family {name} was dropped because it raised {type(error).__name__}: {error}")
+                self.faults.append(f"The family {name} was dropped because it raised {type(error).__name__}: {error}")
+                self.skipped.append(self.faults[-1])
         return sorted(jobs.values(), key=lambda job: -job.spec.cost)
 
-    def _round(self, jobs: list[Job], share: float) -> list[Trial]:
-        """Run the jobs that the journal does not have, until this `share` of the time is over."""
+    def _proposed(self, family: str, trials: list[Trial]) -> dict[str, Job]:
+        jobs = [
+            Job(family, spec, parent=spec.parent) for spec in self.families[family].propose(self.problem, trials[:])
+        ]
+        return {job.key: job for job in jobs if job.key not in self._jobs}
+
+    def _simplifying(self, trials: list[Trial]) -> list[Job]:
+        return [_next(one, "simplify") for one in Ranking(self.problem, trials).finalists()]
+
+    def _finishing(self, ranking: Ranking, winner: Trial) -> list[Job]:
+        problem = self.problem
+        held_out = sum(len(y) for y, _ in problem.val)
+        scarce = held_out > config.WORTH_REFITTING * (problem.samples + held_out) and problem.val is not problem.train
+        steps: list[Step] = ["finish", "alternatives"]
+        if scarce and not problem.own_networks and ranking.error(winner) > problem.enough:
+            steps.insert(1, "with validation data")
+        return [_next(winner, step) for step in steps]
+
+    def _foresee(self, outcomes: list[Outcome]) -> list[Job]:
+        """The jobs that would follow if these outcomes were all that is still to come of the jobs under way."""
+        packed = {trial.key: fit for trial, fit in outcomes if fit} | self._packed
+        known = ({trial.key: trial for trial, _ in outcomes} | {trial.key: trial for trial in self.trials}).values()
+        screened = [trial for trial in known if trial.step == "screen"]
+        jobs: list[Job] = []
+        for name in self.families if self._screening else ():
+            with suppress(Exception):  # A family may rely on whole rounds, and a true fault shows in its own round.
+                jobs += self._proposed(name, screened).values()
+        jobs.sort(key=lambda job: job.spec.cost)
+        simplifying = self._simplifying(screened)
+        keys = {job.key for job in simplifying}
+        ranking = Ranking(self.problem, screened + [trial for trial in known if _job_of(trial.key) in keys])
+        jobs += simplifying + (self._finishing(ranking, ranking.winner) if ranking.winner else [])
+        new = [job for job in jobs if job.key not in self._recorded and (job.parent in packed or not job.parent)]
+        return [self._ready(job, packed) for job in new]
+
+    def _ready(self, job: Job, packed: dict[str, bytes]) -> Job:
+        """The job with its warm start and its deadline."""
+        deadline = self.began + _TIME_SHARES.get(job.step, 1.0) * self.resources.seconds
+        return job._replace(warm_start=packed.get(job.parent or ""), deadline=deadline)
+
+    def _round(self, jobs: list[Job]) -> list[Trial]:
+        """Run the jobs that the journal does not have."""
         self.rounds += 1
         self._jobs |= {job.key: job for job in jobs}
         new = [job for job in jobs if job.key not in self._recorded]
         self._restore([job.parent for job in new if job.parent])
-        for trial in self._run(new, self.began + share * self.resources.seconds, record=True):
+        for trial in self._run([self._ready(job, self._packed) for job in new], record=True):
             self._recorded.setdefault(_job_of(trial.key), {})[trial.key] = trial
         trials = [trial for job in jobs for trial in self._recorded.get(job.key, {}).values()]
         self.trials += trials
@@ -172,27 +220,17 @@ class _Search:
         jobs = [job for key, job in self._jobs.items() if key in lacking and self._has_model(key)]
         if jobs:
             self._restore([job.parent for job in jobs if job.parent])
-            self._run(jobs, math.inf, record=False)
+            self._run([self._ready(job, self._packed)._replace(deadline=math.inf) for job in jobs], record=False)
 
     def _has_model(self, job: str) -> bool:
         return any(trial.terms for trial in self._recorded.get(job, {}).values())
 
-    def _run(self, jobs: list[Job], deadline: float, record: bool) -> list[Trial]:
+    def _run(self, jobs: list[Job], record: bool) -> list[Trial]:
         resources, ours, told = self.resources, list[Outcome](), 0
         # Until there is some model, a late trial is better than none.
         patient = not Ranking(self.problem, self.trials).ranked
-
-        def started() -> Iterator[tuple[Job, float]]:
-            for job in resources.ranks.share(jobs):
-                if patient or time.monotonic() < deadline:
-                    limit = time.monotonic() + resources.trial_seconds
-                    job = job._replace(warm_start=self._packed.get(job.parent or ""), deadline=min(deadline, limit))
-                    yield job, config.GRACE + (limit if patient else job.deadline)
-
-        for job, outcomes in self.workers.run(started()):
-            if isinstance(outcomes, Lost):
-                why = "it was ended at its deadline" if outcomes.timed_out else "its process died, as without memory"
-                outcomes = [job.lost("timed out" if outcomes.timed_out else "failed", why, outcomes.seconds)]
+        foresee = self._foresee if resources.ranks.size == 1 else None
+        for outcomes in self.scheduler.run(resources.ranks.share(jobs), patient, foresee):
             ours, told = ours + outcomes, told + resources.ranks.size
             if record:
                 if resources.journal:
@@ -209,6 +247,14 @@ class _Search:
 
     def _fit(self, trial: Trial) -> Fit | None:
         return unpack(self.problem, self._packed[trial.key]) if trial.key in self._packed else None
+
+    def _faults(self) -> list[str]:
+        failed = [trial for trial in self.trials if trial.status == "failed" and not trial.terms]
+        first_causes = {trial.family: trial.message for trial in reversed(failed)}
+        return self.faults + [
+            f"The family {family} failed on some candidates, so a better model may have been missed: {cause}."
+            for family, cause in first_causes.items()
+        ]
 
     def _why_none(self) -> str:
         causes = list(dict.fromkeys(f"{trial.family}: {trial.message}." for trial in self.trials if trial.message))

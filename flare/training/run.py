@@ -1,5 +1,6 @@
 """The run directory."""
 
+import errno
 import itertools
 import os
 import shlex
@@ -57,12 +58,22 @@ def claimed(out: Path | None, name: str, config: str, continued: bool, writer: b
             shutil.rmtree(run / "data", ignore_errors=True)
             (run / CONFIG).unlink(missing_ok=True)
         raise
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise FlareError(
+            f"Cannot write {error.filename or f'in {run}'}: {error.strerror}. Free some space. {_resuming(run)}"
+        ) from error
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"Finish the run with: flare fit --resume {shlex.quote(str(run))}") from None
+        raise KeyboardInterrupt(_resuming(run)) from None
     finally:
         with suppress(OSError):
             (run / ".lock").unlink(missing_ok=True)
             run.rmdir()
+
+
+def _resuming(run: Path) -> str:
+    return f"Finish the run with: flare fit --resume {shlex.quote(str(run))}"
 
 
 def check_free(out: Path) -> None:

@@ -11,6 +11,7 @@ from lightning.fabric.utilities import move_data_to_device
 
 from flare.data.signals import Signals
 from flare.errors import FlareError
+from flare.identify.ranks import Ranks
 from flare.model.model import Model
 from flare.model.scaling import Scaling
 from flare.model.storage import restore, structure
@@ -86,12 +87,14 @@ class FitState(Evaluation):
         """The first process's result of `work`, which the others do only if `everywhere`. All must call this."""
         if self.trainer.world_size == 1:
             return work()
+        ranks = Ranks(shared=True)
         own: Any = None
         if self.trainer.is_global_zero or everywhere:
             try:
                 own = work()
             except FlareError as error:
                 own = error
+        ranks.gather(None)  # The work may take longer than the broadcast would wait.
         result = self.trainer.strategy.broadcast(own)
         for outcome in (result, own):
             if isinstance(outcome, FlareError):

@@ -12,7 +12,7 @@ from scipy import signal
 
 import flare
 from flare.dynamics.library import Polynomial
-from flare.identify import config, workers
+from flare.identify import config
 from flare.identify.families.linear import LinearModal
 from flare.identify.families.sparse import SparseLatent
 from flare.identify.journal import Journal
@@ -20,8 +20,6 @@ from flare.identify.priors import Priors
 from flare.identify.search import Resources, search
 from flare.identify.trials import Spec
 from flare.testing import check_plugin
-
-forks = pytest.mark.skipif(not workers.CAN_FORK, reason="trials run in this process on this platform")
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +63,6 @@ class Counted(LinearModal):
         return super().fit(*arguments)
 
 
-@forks
 def test_the_number_of_workers_changes_nothing(problem):
     alone, three = (search(problem, [LinearModal(), SparseLatent()], Resources(workers=count)) for count in (0, 3))
     assert outcome(alone) == outcome(three)
@@ -73,7 +70,6 @@ def test_the_number_of_workers_changes_nothing(problem):
     assert np.sort_complex(poles) == pytest.approx(np.sort_complex(np.roots([1, -1.5, 0.7])), abs=0.01)
 
 
-@forks
 def test_a_trial_that_fails_dies_or_hangs_costs_only_itself(problem, monkeypatch):
     monkeypatch.setattr(config, "GRACE", 0.0)
     families = [Unruly(("raise", "die", "hang", "diverge")), LinearModal()]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flare.errors import FlareError
+from flare.model.model import Model
 from flare.model.uncertainty import Uncertainty
 from flare.training.phase import Phase
 from flare.training.validation import validation_error
@@ -25,14 +26,24 @@ class Calibrate(Phase):
     def start(self, module: "FlareModule") -> None:
         module.ensure_equation()
         module.model = model = (module.best.model or module.model).eval()
-        try:
-            bootstrap(model, module.splits["train"], np.random.default_rng(module.seed))
-            calibrate(model, module.splits["val"], _optimism(module))
-        except (FlareError, np.linalg.LinAlgError) as error:
-            model.uncertainty = Uncertainty()
-            module.evidence["warnings"].append(f"The model has no error bars. {error}")
+        if fault := _with_error_bars(model, module, _optimism(module)):
+            module.evidence["warnings"].append(f"The model has no error bars. {fault}")
         else:
             module.evidence[module.key]["members"] = len(model.uncertainty.shifts)
+        for name, other in module.kept.items():
+            if name.startswith("alternative_"):
+                _with_error_bars(other.eval(), module, 1.0)
+
+
+def _with_error_bars(model: Model, module: "FlareModule", optimism: float) -> str:
+    """Give the model its error bars, or return why it can have none."""
+    try:
+        bootstrap(model, module.splits["train"], np.random.default_rng(module.seed))
+        calibrate(model, module.splits["val"], optimism)
+    except (FlareError, np.linalg.LinAlgError) as error:
+        model.uncertainty = Uncertainty()
+        return str(error)
+    return ""
 
 
 def _optimism(module: "FlareModule") -> float:

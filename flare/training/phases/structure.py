@@ -9,9 +9,9 @@ from flare.errors import FlareError
 from flare.identify.families.base import ModelFamily
 from flare.identify.journal import Journal
 from flare.identify.problem import IdentificationProblem
+from flare.identify.ranks import Ranks
 from flare.identify.search import Progress, Resources, Result, search
 from flare.identify.trials import Trial
-from flare.identify.workers import Ranks, cores
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training.checkpoints import Saver
 from flare.training.phase import Phase
@@ -80,6 +80,7 @@ class Structure(Phase):
             "penalised": problem.val is problem.train,
         }
         module.evidence[module.key] |= evidence | ({"horizon": problem.first_horizon} if result.short else {})
+        module.evidence["warnings"] += result.faults
         module.say("\n".join([_table(result), *evidence["skipped"], evidence["reason"]]))  # type: ignore
 
     def _problem(self, module: "FlareModule") -> IdentificationProblem:
@@ -123,11 +124,12 @@ class Structure(Phase):
                 text += f"; best: {100 * best.error:.3g} % with {best.terms} terms ({best.family})"
             module.status(text, completed=progress.done, total=progress.total + 1)
 
+        ranks = Ranks(shared=trainer.world_size > 1)
         return Resources(
-            workers=max(1, cores() // trainer.num_devices) if module.workers is None else module.workers,
+            workers=ranks.own_cores() if module.workers is None else module.workers,
             seconds=share * (module.deadline - time.monotonic()) if module.deadline else math.inf,
             trial_seconds=self.trial_seconds,
-            ranks=Ranks(shared=trainer.world_size > 1),
+            ranks=ranks,
             journal=Journal(runs[0] / "trials.jsonl", problem, families) if runs and trainer.is_global_zero else None,
             progress=show,
         )
