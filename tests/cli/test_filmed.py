@@ -16,9 +16,9 @@ def files(folder):
     return [str(path) for path in sorted(folder.glob("clip.*"))]
 
 
-def fitted(tmp_path, scene, *options, **settings):
+def fitted(tmp_path, scene, **settings):
     clip, run = film(tmp_path / "clip.mp4", scene, **settings), tmp_path / "run"
-    assert not main(["discover", *files(tmp_path), "--workers", "0", "--out", str(run), *options])
+    assert not main(["discover", *files(tmp_path), "--workers", "0", "--out", str(run)])
     return clip, flare.load(run), json.loads((run / "metrics.json").read_text())["verdict"]
 
 
@@ -39,8 +39,8 @@ def test_a_driven_spring_is_found_through_every_fault(tmp_path):
     assert np.std(future - truth) < 0.5 * np.std(truth - truth.mean(0))
 
 
-def test_the_first_coordinate_of_a_faint_drum_is_not_the_lamp(tmp_path):
-    clip, model, verdict = fitted(tmp_path, "drum", "--model.dimension=1", faults=["flicker"], seconds=8)
-    assert any("frequency of the lamp" in finding["advice"] for finding in verdict["findings"])
+def test_the_lamp_is_not_offered_as_the_physics_of_a_drum(tmp_path):
+    clip, model, verdict = fitted(tmp_path, "drum", faults=["flicker"], seconds=8)
+    assert "flicker" in verdict["codes"]
     assert "repeats" not in verdict["codes"]
-    assert model.linearize().poles[0].imag == pytest.approx(clip.poles[0].imag, rel=0.02)
+    assert np.abs(model.linearize().poles.imag) == pytest.approx([clip.poles[0].imag] * 2, rel=0.02)

@@ -1,8 +1,10 @@
+import av
 import imageio.v3 as iio
 import numpy as np
 import pandas as pd
 import pytest
 
+from flare.data.camera.shake import find_shake
 from flare.data.read import read, read_for
 from flare.data.signals import Signals
 from flare.data.write import write_video
@@ -87,3 +89,26 @@ def test_short_video_with_long_inputs(tmp_path, given):
         np.testing.assert_allclose(t, T, atol=1e-9)
         np.testing.assert_allclose(x[:5], FRAMES[:5], atol=0.003)
         assert np.isnan(x[5:]).all()
+
+
+def test_a_given_rate_keeps_the_gaps_of_dropped_frames(tmp_path):
+    with av.open(str(tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream("ffv1", 30)
+        stream.height, stream.width, stream.pix_fmt = 12, 16, "gray"
+        for number in sorted(set(range(40)) - {11, 25, 26}):
+            frame = av.VideoFrame.from_ndarray(BYTES[number], "gray")
+            frame.pts = number
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    data = read(tmp_path / "a.mkv", rate=1000).data
+    assert (data.lengths, data.dt) == ([40], pytest.approx(0.001))
+    np.testing.assert_allclose(data.x[0][27:], FRAMES[27:], atol=0.005)
+
+
+@pytest.mark.parametrize(("width", "wall", "noise"), [(3, 0, 0.005), (6, 0.2, 0), (10, 0, 0.005)])
+def test_a_spot_that_only_pulses_is_no_shake(width, wall, noise):
+    down, across = np.mgrid[:48, :64]
+    spot = np.exp(-((across - 20) ** 2 + (down - 24) ** 2) / (2 * width**2))
+    frames = wall + np.multiply.outer(0.45 + 0.35 * np.sin(0.3 * np.arange(100)), spot)
+    frames += np.random.default_rng(0).normal(0, noise, frames.shape)
+    assert find_shake(frames.clip(0, 1)[..., None].astype(np.float32)) is None

@@ -13,6 +13,7 @@ from flare.data.camera.pictures import LEVEL, coloured, distance, noise_of, pick
 from flare.data.camera.repeats import find_repeats, retimed, shot_times
 from flare.data.camera.scene import Scene
 from flare.data.camera.survey import EDGE
+from flare.data.camera.traces import find_traces, without_traces
 from flare.data.camera.tracker import Tracker
 from flare.data.sampling import LONGEST_GAP, blend, count
 from flare.data.split import SHORTEST, part, split
@@ -65,8 +66,7 @@ class Footage:
             reason = f"Sensor and compression noise is {noise / LEVEL:.2g} of 255 grey levels in the frames as read."
             footage.faults.append(Fault("noise", reason + " Changes that small are ignored." * bool(footage.tracker)))
         if scene and scene.lamp and not footage.tracker:
-            reason = "Compression can leave traces of the flicker in the pixels."
-            footage.faults.append(Fault("flicker", reason, "Disregard any mode at the frequency of the lamp."))
+            data = footage._without_traces(data)
         footage.faults, footage.frames = list(dict.fromkeys(footage.faults)), {"train": data}
         return footage
 
@@ -110,6 +110,15 @@ class Footage:
             for frame, steady in zip(coloured(record.x), coloured(records[-1].x), strict=True):
                 steady[:] = lamp.steadied(frame, meter(frame))
         return data.with_records(records)
+
+    def _without_traces(self, data: Trajectories) -> Trajectories:
+        some = _sample(data)
+        if not len(traces := find_traces(some)):
+            return data
+        reason = "Patterns of about one grey level, which compression leaves of the flicker, were taken out as well."
+        self.faults.append(Fault("flicker", reason, "If motion that faint matters, film under a steady lamp."))
+        usual = some.mean(0)
+        return data.with_records([record._replace(x=without_traces(record.x, traces, usual)) for record in data])
 
     def _without_hands(self, data: Trajectories) -> Trajectories:
         records = []

@@ -111,13 +111,26 @@ def _is_the_camera(before: np.ndarray, after: np.ndarray) -> bool:
 
     Before a plain wall, an object that moves a little looks just like shake. It fails this, and so is kept.
     """
-    energies = []
-    for frames in (before, after):
-        # The blur hides the noise, which resampling would lower whether or not anything is aligned.
-        squares = ndimage.gaussian_filter(frames - np.median(frames, 0), (0, 1.5, 1.5)) ** 2
-        rows = np.array_split(squares, _TILES, axis=1)
-        energies.append(np.array([[one.mean((1, 2)) for one in np.array_split(row, _TILES, axis=2)] for row in rows]))
+    energies = [_tile_energies(frames) for frames in (before, after)]
     was, now = (np.median(one, axis=2) for one in energies)
     calmed = now + (0.2 * LEVEL) ** 2 < _CONFIRMS * was
     spans = [calmed[0].any() and calmed[-1].any(), calmed[:, 0].any() and calmed[:, -1].any()]
     return all(spans) or (any(spans) and energies[1].sum() > 0.5 * energies[0].sum())
+
+
+def _tile_energies(frames: np.ndarray) -> np.ndarray:
+    """(tiles, tiles, T): the mean square change of each tile, beyond what its growing brighter or darker explains.
+
+    Otherwise a shift would seem to calm the flank of a spot that only pulses.
+    """
+    # The blur hides the noise, which resampling would lower whether or not anything is aligned.
+    frames = ndimage.gaussian_filter(frames, (0, 1.5, 1.5))
+
+    def energy(tile: np.ndarray) -> np.ndarray:
+        tile = tile.reshape(len(tile), -1)
+        usual = np.median(tile, 0)
+        lighting = np.linalg.qr(np.column_stack([np.ones_like(usual), usual]))[0]
+        return ((tile - tile @ lighting @ lighting.T) ** 2).mean(1)
+
+    rows = np.array_split(frames, _TILES, axis=1)
+    return np.array([[energy(tile) for tile in np.array_split(row, _TILES, axis=2)] for row in rows])

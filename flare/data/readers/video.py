@@ -46,8 +46,10 @@ def read_video(path: Path, options: Options) -> list[Table]:
         fps = float(stream.guessed_rate or stream.average_rate or 0)
         packets = (packet for packet in container.demux(stream) if packet.size and not packet.is_discard)
         t = np.sort(np.array([packet.pts for packet in packets], float)) * float(stream.time_base or np.nan)
-    if options.rate or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
+    if not np.isfinite(t).all() or (np.diff(t) <= 0).any():
         t = np.arange(len(t)) / (options.rate or fps or 1)
+    elif options.rate:
+        t = _frames_shot(t, fps) / options.rate
     t = t - t[:1]
     wanted = _wanted(str(path), t, options)
 
@@ -59,6 +61,17 @@ def read_video(path: Path, options: Options) -> list[Table]:
                     yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
 
     return [_timed(_table(str(path), images, wanted, options), t, wanted)]
+
+
+def _frames_shot(stamps: np.ndarray, fps: float) -> np.ndarray:
+    """The number of each frame among those that the camera shot. A step of several intervals skips dropped frames."""
+    steps = np.diff(stamps)
+    if not len(steps):
+        return np.zeros(len(stamps))
+    usual = np.quantile(steps, 0.5, method="lower")
+    interval = 1 / fps if 0.75 < usual * fps < 1.5 else usual  # Stamps are often rounded to milliseconds.
+    # A step of one and a half is still one: a GIF mixes steps of 2 and 3 ticks.
+    return np.append(0, np.cumsum(np.maximum(np.ceil(steps / interval - 0.6), 1)))
 
 
 def read_images(paths: list[Path], options: Options) -> Table:
