@@ -8,12 +8,16 @@ import numpy as np
 from flare.errors import FlareError, suggest
 
 WEIGHTINGS = ("auto", "channel", "field")
-# In a field the sensors keep their relative sizes, but none counts for less than this share of the largest.
+# A few sensors of one kind keep their relative sizes, but none counts for less than this share of the largest.
 _LEAST_WEIGHT = 0.05
-# Beyond this ratio of sizes, channels must be in unrelated units whatever their names.
+# Beyond this ratio of sizes, a few channels must be in unrelated units whatever their names.
 _UNRELATED = 1e4
 # Fewer channels than this whose names are only numbers are more likely a system's states than samples of a field.
 _LEAST_FIELD = 8
+# This many channels of one kind are the nodes of a field, in whatever order they come.
+_SURELY_FIELD = 64
+# The sizes of a field's nodes leave no gap of this ratio, unless it holds two quantities.
+_GAP = 100.0
 # Words that say nothing of what a channel measures.
 _EMPTY_WORDS = {"x", "y", "z", "ch", "chan", "channel", "col", "column", "out", "output", "response", "sensor", "var"}
 
@@ -36,12 +40,32 @@ def channel_scales(spread: np.ndarray, mean: np.ndarray, names: Sequence[str], w
     if not names and weighting != "channel":
         return np.full_like(spread, spread[moving].max())
     scales = np.where(moving, spread, np.maximum(spread[moving].max(), np.abs(mean)))
-    fields = {"channel": [], "field": [list(range(len(spread)))], "auto": _kinds(names)}[weighting]
-    for field in fields:
-        sizes = spread[members := [index for index in field if moving[index]]]
-        if members and (weighting == "field" or sizes.max() <= _UNRELATED * sizes.min()):
+    for kind in {"channel": [], "field": [list(range(len(spread)))], "auto": _kinds(names)}[weighting]:
+        members = np.array(kind)[moving[kind]]
+        sizes = spread[members]
+        if _are_nodes(sizes):
+            scales[members] = sizes.max() if weighting == "field" else _largest_of_quantity(sizes)
+        elif len(sizes) and (weighting == "field" or sizes.max() <= _UNRELATED * sizes.min()):
             scales[members] = np.minimum(sizes.max(), sizes / _LEAST_WEIGHT)
     return scales
+
+
+def _are_nodes(sizes: np.ndarray) -> bool:
+    """Whether channels sample a field: they are many, or their sizes change smoothly from one to the next."""
+    if len(sizes) < _LEAST_FIELD:
+        return False
+    levels = np.log(sizes)
+    return bool(len(sizes) >= _SURELY_FIELD or np.median(np.abs(np.diff(levels, 2))) < levels.std() / 2)
+
+
+def _largest_of_quantity(sizes: np.ndarray) -> np.ndarray:
+    """For each node, the largest size in its quantity. A second quantity is a large, compact group below a gap."""
+    ranked = np.sort(sizes)
+    fewest = len(ranked) // 4
+    for below in np.flatnonzero(ranked[1:] > _GAP * ranked[:-1]):
+        if fewest <= below + 1 <= len(ranked) - fewest and ranked[below] < _GAP * ranked[below // 2]:
+            return np.where(sizes <= ranked[below], ranked[below], ranked[-1])
+    return np.full_like(sizes, ranked[-1])
 
 
 def _kinds(names: Sequence[str]) -> list[list[int]]:
