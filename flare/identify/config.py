@@ -6,6 +6,9 @@ QUICK, USUAL, LONG, LAST = 1.0, 10.0, 100.0, 1000.0
 ROUND_SPREAD = 10.0
 # A family that never stops proposing must not keep the search going for ever.
 MOST_ROUNDS = 200
+# A family that is behind gets this many rounds of long fits in a row that do not lower its own cost by `HEADWAY`. That
+# holds once the leader's error is below `BEYOND_LINEAR` of a linear model's: before, a gain may come late and at once.
+PATIENCE, HEADWAY, BEYOND_LINEAR = 2, 0.15, 0.5
 # Where screening and simplifying end, as shares of the time limit. The rest is for the final fit.
 SCREENING_SHARE, SIMPLIFYING_SHARE = 0.6, 0.8
 # Seconds that a trial gets after its deadline to hand in what it has, before its process is ended.

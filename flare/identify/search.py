@@ -17,6 +17,7 @@ from flare.identify import config
 from flare.identify.families.base import ModelFamily
 from flare.identify.jobs import DIED, Job, Outcome, perform, unpack
 from flare.identify.journal import Journal
+from flare.identify.patience import Patience
 from flare.identify.problem import IdentificationProblem
 from flare.identify.ranks import Ranks
 from flare.identify.schedule import Scheduler
@@ -107,6 +108,7 @@ class _Search:
         self.trials: list[Trial] = []
         self.rounds, self.waiting = 0, 0
         self._screening = True
+        self._patience = Patience(problem)
         self._jobs: dict[str, Job] = {}
         self._packed: dict[str, bytes] = {}
         self._recorded: dict[str, dict[str, Trial]] = {}
@@ -117,7 +119,7 @@ class _Search:
     def run(self) -> Result:
         problem = self.problem
         self._screen()
-        self._round(self._simplifying(self.trials))
+        self._round([job for job in self._simplifying(self.trials) if job.key not in self._jobs])
         ranking = Ranking(problem, self.trials)
         if not (winner := ranking.winner):
             raise FlareError(self._why_none())
@@ -140,13 +142,26 @@ class _Search:
     def _screen(self) -> None:
         while self.rounds < config.MOST_ROUNDS and (jobs := self._proposals()):
             due = [job for job in jobs if job.spec.cost <= 0.999 * config.ROUND_SPREAD * max(jobs[-1].spec.cost, 1e-9)]
-            self.waiting, before = len(jobs) - len(due), len(self.trials)
-            self._round(due)
-            if missed := len(due) - (len(self.trials) - before):
+            if leader := self._unsimplified_leader(due[0].spec.cost):
+                self._round([leader])
+                continue
+            self.waiting = len(jobs) - len(due)
+            trials = self._round(due)
+            if missed := len(due) - len(trials):
                 self.skipped.append(f"The time limit ended the search with {missed + self.waiting} candidates untried.")
                 break
+            self._patience.note(self.trials, trials)
+        self.skipped += self._patience.sentences()
         self.waiting = 0
         self._screening = False
+
+    def _unsimplified_leader(self, cost: float) -> Job | None:
+        """Before long fits of this `cost`, a cheaper leader is simplified, so that families know what to beat."""
+        leader = Ranking(self.problem, self.trials).winner
+        if not leader or leader.step != "screen" or cost < config.LONG or leader.spec.cost >= cost:
+            return None
+        job = _next(leader, "simplify")
+        return None if job.key in self._jobs else job
 
     def _proposals(self) -> list[Job]:
         """The new specs of all families, the most costly first. A family that cannot propose is dropped."""
@@ -166,10 +181,11 @@ class _Search:
         jobs = [
             Job(family, spec, parent=spec.parent) for spec in self.families[family].propose(self.problem, trials[:])
         ]
-        return {job.key: job for job in jobs if job.key not in self._jobs}
+        return {job.key: job for job in jobs if job.key not in self._jobs and self._patience.allows(family, job.spec)}
 
     def _simplifying(self, trials: list[Trial]) -> list[Job]:
-        return [_next(one, "simplify") for one in Ranking(self.problem, trials).finalists()]
+        screened = Ranking(self.problem, [trial for trial in trials if trial.step == "screen"])
+        return [_next(one, "simplify") for one in screened.finalists()]
 
     def _finishing(self, ranking: Ranking, winner: Trial) -> list[Job]:
         problem = self.problem
@@ -184,14 +200,14 @@ class _Search:
         """The jobs that would follow if these outcomes were all that is still to come of the jobs under way."""
         packed = {trial.key: fit for trial, fit in outcomes if fit} | self._packed
         known = ({trial.key: trial for trial, _ in outcomes} | {trial.key: trial for trial in self.trials}).values()
-        screened = [trial for trial in known if trial.step == "screen"]
+        screened = [trial for trial in known if trial.step == "screen" or _job_of(trial.key) in self._jobs]
         jobs: list[Job] = []
         for name in self.families if self._screening else ():
             with suppress(Exception):  # A family may rely on whole rounds, and a true fault shows in its own round.
                 jobs += self._proposed(name, screened).values()
         jobs.sort(key=lambda job: job.spec.cost)
         simplifying = self._simplifying(screened)
-        keys = {job.key for job in simplifying}
+        keys = {job.key for job in simplifying} - self._jobs.keys()
         ranking = Ranking(self.problem, screened + [trial for trial in known if _job_of(trial.key) in keys])
         jobs += simplifying + (self._finishing(ranking, ranking.winner) if ranking.winner else [])
         new = [job for job in jobs if job.key not in self._recorded and (job.parent in packed or not job.parent)]

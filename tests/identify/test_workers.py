@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,10 @@ import flare
 from flare.identify import config, ranks
 from flare.identify.families.linear import LinearModal
 from flare.identify.jobs import Job
+from flare.identify.patience import Patience
 from flare.identify.schedule import Scheduler
 from flare.identify.search import Resources, search
-from flare.identify.trials import Spec
+from flare.identify.trials import Spec, Trial
 from flare.identify.workers import Workers
 from flare.training.run import claimed
 
@@ -220,3 +222,37 @@ def test_a_containers_quota_limits_the_cores(tmp_path, files, granted):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert ranks._quota(tmp_path) == granted
+
+
+@pytest.mark.parametrize(
+    ("leader", "errors", "allowed"),
+    [(0.01, [0.05, 0.049, 0.048], False), (0.01, [0.08, 0.079, 0.04], True), (0.09, [0.1, 0.1, 0.1], True)],
+    ids=["stalled", "gaining", "nothing beats a linear model yet"],
+)
+def test_a_family_that_is_behind_and_stalls_gets_no_more_long_fits(problem, leader, errors, allowed):
+    def trial(family, error, linear=False):
+        spec = Spec(str(len(trials)), cost=config.LONG)
+        return Trial(spec.label, family, spec, error=error, short_error=1, terms=4, size=4, linear=linear)
+
+    patience, trials = Patience(problem), []
+    trials.append(trial("linear", 0.1, linear=True))
+    trials.append(trial("ahead", leader))
+    for error in errors:
+        trials.append(trial("behind", error))
+        patience.note(trials, trials[-1:])
+    assert patience.allows("behind", Spec("next", cost=config.LONG)) == allowed
+    assert patience.allows("behind", Spec("polish", cost=config.LAST))
+
+
+def test_the_leader_is_simplified_once_and_before_long_fits(problem):
+    class Short(Once):
+        def simplify(self, problem, fit):
+            yield fit
+
+    class Long(Once):
+        def propose(self, problem, finished):
+            return [replace(spec, cost=config.LONG) for spec in super().propose(problem, finished)]
+
+    steps = [(trial.family.rpartition(".")[2], trial.step) for trial in search(problem, [Short(), Long()]).trials]
+    assert steps[:3] == [("Short", "screen"), ("Short", "simplify"), ("Long", "screen")]
+    assert steps.count(("Short", "simplify")) == 1

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from flare.data.excerpts import excerpts
+from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.model.model import Model
 from flare.model.uncertainty import Uncertainty
@@ -16,6 +18,8 @@ from flare.uncertainty.ensemble import bootstrap
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
 
+_FOR_ALTERNATIVES = 3000  # validation samples, so that all alternatives together cost about as much as the model
+
 
 class Calibrate(Phase):
     """Builds an ensemble of equations from the training data, and fits the forecast bands to the validation errors."""
@@ -26,20 +30,21 @@ class Calibrate(Phase):
     def start(self, module: "FlareModule") -> None:
         module.ensure_equation()
         module.model = model = (module.best.model or module.model).eval()
-        if fault := _with_error_bars(model, module, _optimism(module)):
+        val = module.splits["val"]
+        if fault := _with_error_bars(model, module, val, _optimism(module)):
             module.evidence["warnings"].append(f"The model has no error bars. {fault}")
         else:
             module.evidence[module.key]["members"] = len(model.uncertainty.shifts)
         for name, other in module.kept.items():
             if name.startswith("alternative_"):
-                _with_error_bars(other.eval(), module, 1.0)
+                _with_error_bars(other.eval(), module, val.with_records(excerpts(val, _FOR_ALTERNATIVES)), 1.0)
 
 
-def _with_error_bars(model: Model, module: "FlareModule", optimism: float) -> str:
+def _with_error_bars(model: Model, module: "FlareModule", val: Trajectories, optimism: float) -> str:
     """Give the model its error bars, or return why it can have none."""
     try:
         bootstrap(model, module.splits["train"], np.random.default_rng(module.seed))
-        calibrate(model, module.splits["val"], optimism)
+        calibrate(model, val, optimism)
     except (FlareError, np.linalg.LinAlgError) as error:
         model.uncertainty = Uncertainty()
         return str(error)
