@@ -12,9 +12,11 @@ numba_cache.provide()
 _PUBLIC = {
     "Baseline": "flare.baselines.base",
     "Column": "flare.data.readers.table",
+    "Constant": "flare.identify.solvers.template.form",
     "DataModule": "flare.data.module",
     "Decoder": "flare.networks.base",
     "DimensionEstimator": "flare.dimension.base",
+    "Element": "flare.identify.elements.base",
     "Encoder": "flare.networks.base",
     "FlareError": "flare.errors",
     "FlareWarning": "flare.errors",

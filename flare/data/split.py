@@ -9,18 +9,25 @@ SHARE = 0.25
 SHORTEST = 8
 # A part whose responses or inputs move by less than this share of the other's can neither train nor validate.
 _LEAST_MOTION = 0.15
+# The least and the most of the samples that whole recordings may take for validation.
+_SHARES = (0.1, 0.45)
+# The others cover a recording if its inputs leave their range by at most this share of it.
+_BEYOND = 0.25
 
 
 def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     """Training and validation data that share no sample. Nothing is copied.
 
-    Of four or more recordings a quarter validate, spread evenly through the list. Where there are fewer, or where
-    their lengths would make that share lopsided, the last quarter of each recording validates. If that leaves one part
-    without information, as in a step test or a ring-down, nothing can be spared: both results are `data` itself.
+    Of four or more recordings a quarter validate, spread evenly through the list. Of three, the one does whose inputs
+    the others cover best. Where there are fewer, or where that share would be lopsided, the last quarter of each
+    recording validates. If that leaves one part without information, as in a step test or a ring-down, nothing can be
+    spared: both results are `data` itself.
     """
     count = round(SHARE * len(data)) if len(data) >= 4 else 0
     chosen = {int((index + 0.5) * len(data) / count) for index in range(count)}
-    if 0.1 <= sum(data.lengths[index] for index in chosen) / sum(data.lengths) <= 0.45:
+    if len(data) == 3:
+        chosen = _covered(data)
+    if _SHARES[0] <= sum(data.lengths[index] for index in chosen) / sum(data.lengths) <= _SHARES[1]:
         train = [record for index, record in enumerate(data) if index not in chosen]
         val = [data[index] for index in sorted(chosen)]
     else:
@@ -37,6 +44,20 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
             f"Give one of at least {SHORTEST / SHARE:.0f} samples, or four or more recordings."
         )
     return data.with_records(train), data.with_records(val)
+
+
+def _covered(data: Trajectories) -> set[int]:
+    """The recording that the others can best do without, if there is one. The middle one wins a tie."""
+    lows, highs = (np.array([end(u, axis=0) for u in data.u], float) for end in (np.min, np.max))
+    beyond: dict[int, float] = {}
+    for index in sorted(range(len(data)), key=lambda index: abs(index - len(data) // 2)):
+        low, high = np.delete(lows, index, 0).min(0), np.delete(highs, index, 0).max(0)
+        excess = np.max(np.maximum(low - lows[index], highs[index] - high) / (high - low + 1e-300), initial=0)
+        fair = _SHARES[0] <= data.lengths[index] / sum(data.lengths) <= _SHARES[1]
+        others = [record for other, record in enumerate(data) if other != index]
+        if fair and excess <= _BEYOND and _both_inform(others, [data[index]]):
+            beyond[index] = excess
+    return {min(beyond, key=beyond.__getitem__)} if beyond else set()
 
 
 def _both_inform(train: list[Record], val: list[Record]) -> bool:

@@ -48,6 +48,7 @@ class Equation(nn.Module):
         constants: The named constants of a user's equation, each with its `value`, `lower` and `upper`. They only
             describe it: the terms hold them as numbers.
         magnitude: About the largest coordinate in the training data, by which a blow-up is judged.
+        remarks: Lines that name its physical elements. They too only describe it.
     """
 
     mask: Tensor
@@ -68,6 +69,7 @@ class Equation(nn.Module):
         names: Sequence[str] = (),
         constants: Mapping[str, Mapping[str, Any]] | None = None,
         magnitude: float = 1.0,
+        remarks: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if order not in (1, 2) or dimension < 1:
@@ -76,7 +78,7 @@ class Equation(nn.Module):
         self.extra, self.substeps, self.interpolation, self.solver = list(extra), substeps, interpolation, solver
         self.functions = {name: Spline.of(spline) for name, spline in (functions or {}).items()}
         self.delays, self.names, self.magnitude = list(delays), list(names), magnitude
-        self.constants = dict(constants or {})
+        self.constants, self.remarks = dict(constants or {}), list(remarks)
         self.states = [f"{prefix}{index + 1}" for prefix in ("z", "dz")[:order] for index in range(dimension)]
         self.inputs = [f"u{index + 1}" for index in range(inputs)]
         self.terms = [*library.terms(self.states, self.inputs), *self.extra]
@@ -176,7 +178,7 @@ class Equation(nn.Module):
 
     def structure(self) -> dict[str, Any]:
         """The constructor's arguments as JSON data."""
-        plain = ("dimension", "order", "dt", "extra", "substeps", "interpolation", "solver")
+        plain = ("dimension", "order", "dt", "extra", "substeps", "interpolation", "solver", "remarks")
         arguments = {name: getattr(self, name) for name in (*plain, "delays", "names", "constants", "magnitude")}
         arguments["functions"] = {name: spline._asdict() for name, spline in self.functions.items()}
         return {"library": registry.describe(self.library), "inputs": len(self.inputs), **arguments}

@@ -21,11 +21,12 @@ import torch
 from flare.dynamics.library import Polynomial
 from flare.identify.config import SHORT_WINDOW
 from flare.identify.families.base import Abandoned, ModelFamily
+from flare.identify.folds import fold_problems
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments
 from flare.identify.solvers.marquardt import DEADLINE
 from flare.identify.trials import Fit, Spec, Status, Step, Trial
-from flare.identify.validation import validate
+from flare.identify.validation import fold_error, validate
 from flare.model.estimation import Refinement
 from flare.model.model import Model
 from flare.networks.expression import ExpressionDecoder
@@ -68,6 +69,10 @@ def perform(problem: IdentificationProblem, families: Mapping[str, ModelFamily],
         # Candidates that blow up overflow on the way.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(job.spec.seed)
+            if job.step == "folds":
+                errors = _fold_errors(problem, families[job.family], job)
+                trial, _ = job.lost("ok", "", time.monotonic() - began)
+                return [(replace(trial, error=float(np.mean(errors)), errors=errors), None)]
             for index, fit in enumerate(_fits(problem, families[job.family], job)):
                 if job.spec.refined:
                     fit.model.refinement = Refinement(problem.history)
@@ -104,6 +109,19 @@ def _fits(problem: IdentificationProblem, family: ModelFamily, job: Job) -> Iter
     if job.step == "alternatives":
         return family.alternatives(problem, start)
     return islice(family.finish(problem if job.step == "finish" else problem.with_validation(), start), 1)
+
+
+def _fold_errors(problem: IdentificationProblem, family: ModelFamily, job: Job) -> tuple[float, ...]:
+    assert job.warm_start
+    errors = []
+    for fold in fold_problems(problem):
+        fit = next(iter(family.finish(fold, unpack(problem, job.warm_start))), None)
+        if fit and job.spec.refined:
+            fit.model.refinement = Refinement(problem.history)
+        errors.append(fold_error(fold, fit.model, problem.history) if fit else math.inf)
+    if time.monotonic() > job.deadline or not np.isfinite(errors).any():
+        raise Abandoned("it could not be fitted to the folds")
+    return tuple(errors)
 
 
 def _trial(problem: IdentificationProblem, job: Job, fit: Fit) -> Trial:

@@ -15,6 +15,7 @@ from flare.dynamics.library import Library
 from flare.errors import FlareError
 from flare.identify import config
 from flare.identify.priors import Priors
+from flare.identify.repeats import first_occurrences
 from flare.identify.segments import Segments, Series, joined, scaled
 from flare.identify.solvers.pruning import Parsimony
 from flare.identify.solvers.starts import smoothed
@@ -127,10 +128,24 @@ class IdentificationProblem:
     def parsimony(self) -> Parsimony:
         return Parsimony(self.parsimony_weight, floor=self.enough / 2)
 
+    @cached_property
+    def novel(self) -> np.ndarray:
+        """For each sample of the training data and then of the validation data, whether it repeats no earlier motion."""
+        first = first_occurrences(self.train + ([] if self.val is self.train else self.val), self.pace)
+        return first == np.arange(len(first))
+
+    @property
+    def repeated(self) -> float:
+        """The share of the validation data that only shows a known motion again, as on a lap that is driven twice."""
+        return 1.0 if self.val is self.train else 1 - float(self.novel[self.samples :].mean())
+
     @property
     def scarce(self) -> bool:
         """Whether there is validation data, but too little to judge alone."""
-        return self.val is not self.train and sum(len(y) for y, _ in self.val) <= config.SCARCE_PACES * self.pace
+        if self.val is self.train:
+            return False
+        # Repeats add no evidence.
+        return self.novel.mean() * sum(len(y) for y, _ in self.val) <= config.SCARCE_PACES * self.pace
 
     @property
     def term_price(self) -> float:
@@ -191,6 +206,17 @@ class IdentificationProblem:
         brisk = np.diff(u, axis=1).std((0, 1)) / 2 > self.enough * u.std((0, 1))  # a hold lags by half a sample
         return ("cubic", "hold") if brisk.any() else ("cubic",)
 
+    @cached_property
+    def drives(self) -> list[int]:
+        """The inputs that change within some recording."""
+        return np.flatnonzero(np.any([np.ptp(u, axis=0) > 0 for _, u in self.train], axis=0)).tolist()
+
+    @cached_property
+    def parameters(self) -> list[int]:
+        """The inputs that are constant in each recording, and differ between them."""
+        differ = np.flatnonzero(np.ptp([u[0] for _, u in self.train], axis=0) > 0).tolist()
+        return [at for at in differ if at not in self.drives]
+
     def responses(self, y: np.ndarray) -> np.ndarray:
         """Scaled responses (..., modes) as flat channels (..., channels) in the user's units."""
         return self.scaling.inverse(torch.from_numpy(y)).numpy().reshape(*y.shape[:-1], -1)
@@ -198,8 +224,6 @@ class IdentificationProblem:
     @property
     def restriction(self) -> str | None:
         """Why a family that brings a structure and a vocabulary of its own has no place here, if that is so."""
-        if self.own_networks:
-            return "it has an output equation in place of the networks that were asked for"
         asked = {"dimension": self.dimension, "order": self.order, "library": self.library}
         fixed = [name for name, value in (asked | {"required_terms": self.priors.required}).items() if value]
         return f"it chooses its own states and terms, and the settings fix {', '.join(fixed)}" if fixed else None

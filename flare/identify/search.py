@@ -8,12 +8,13 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 from flare.errors import FlareError
 from flare.identify import config
+from flare.identify.columns import independent_columns, with_redundancy, without_redundancy
 from flare.identify.families.base import ModelFamily
 from flare.identify.jobs import DIED, Job, Outcome, perform, unpack
 from flare.identify.journal import Journal
@@ -26,7 +27,7 @@ from flare.identify.simulation import load_kernel
 from flare.identify.trials import Fit, Step, Trial
 from flare.identify.workers import Workers
 
-_TIME_SHARES = {"screen": config.SCREENING_SHARE, "simplify": config.SIMPLIFYING_SHARE}
+_TIME_SHARES = {"screen": config.SCREENING_SHARE, "simplify": config.SIMPLIFYING_SHARE, "folds": config.FOLDING_SHARE}
 
 
 class Progress(NamedTuple):
@@ -49,6 +50,7 @@ class Resources:
         ranks: The processes that share the trials.
         journal: Where trials are recorded and resumed from. Only the first rank has one.
         progress: Is told of each job that ends.
+        finishes: Whether the winner is fitted in full, and gets alternatives.
     """
 
     workers: int = 0
@@ -57,6 +59,7 @@ class Resources:
     ranks: Ranks = field(default_factory=Ranks)
     journal: Journal | None = None
     progress: Callable[[Progress], None] = lambda _: None
+    finishes: bool = True
 
 
 class Result(NamedTuple):
@@ -70,6 +73,7 @@ class Result(NamedTuple):
         short: Whether short forecasts decided, as free runs failed.
         skipped: Sentences on what was left out, and why.
         faults: Sentences on the families that raised an exception, or whose process died.
+        fold_errors: The winner's errors on the folds, if it was cross-validated.
     """
 
     winner: Trial
@@ -80,16 +84,28 @@ class Result(NamedTuple):
     short: bool
     skipped: list[str]
     faults: list[str]
+    fold_errors: tuple[float, ...] = ()
 
 
 def search(
     problem: IdentificationProblem, families: Sequence[ModelFamily], resources: Resources | None = None
 ) -> Result:
     """Screen the families' candidates, simplify the best few, and finish the one that `Ranking` chooses."""
+    if not problem.equation and (columns := independent_columns(problem)):
+        return _for_all_columns(problem, columns, search(without_redundancy(problem, columns), families, resources))
     by_name, resources = {family.name: family for family in families}, resources or Resources()
     load_kernel()  # once, before the workers are forked
     with Workers(partial(perform, problem, by_name), resources.workers) as workers:
         return _Search(problem, by_name, resources, workers).run()
+
+
+def _for_all_columns(problem: IdentificationProblem, columns: list[int], result: Result) -> Result:
+    def whole(fit: Fit) -> Fit:
+        return replace(fit, model=with_redundancy(problem, columns, fit.model))
+
+    alternatives = [(trial, whole(fit)) for trial, fit in result.alternatives]
+    refitted = result.refitted and whole(result.refitted)
+    return result._replace(fit=whole(result.fit), refitted=refitted, alternatives=alternatives)
 
 
 class _Search:
@@ -120,14 +136,19 @@ class _Search:
         problem = self.problem
         self._screen()
         self._round([job for job in self._simplifying(self.trials) if job.key not in self._jobs])
-        ranking = Ranking(problem, self.trials)
+        while jobs := self._folding(ranking := Ranking(problem, self.trials)):
+            self._round(jobs)
         if not (winner := ranking.winner):
             raise FlareError(self._why_none())
+
+        if not self.resources.finishes and (fit := self._fit(winner)):
+            return Result(winner, fit, None, [], self.trials, ranking.short, self.skipped, self._faults())
 
         jobs = self._finishing(ranking, winner)
         trials = self._round(jobs)
         last = {trial.key: trial for trial in trials if trial.status != "failed" and trial.terms}
         finished, refitted = last.get(jobs[0].key), last.get(jobs[1].key) if len(jobs) > 2 else None
+        folds = ranking.fold_errors(winner)
         if finished and ranking.confirms(finished, winner):
             winner = finished
         better = refitted and ranking.confirms(refitted, winner, config.REFIT_MARGIN)
@@ -137,7 +158,8 @@ class _Search:
             raise FlareError("The best trial of the interrupted search cannot be fitted again. Delete trials.jsonl.")
         alternatives = [(trial, other) for trial in curve if (other := self._fit(trial))]
         refit = self._fit(refitted) if refitted and better else None
-        return Result(winner, fit, refit, alternatives, self.trials, ranking.short, self.skipped, self._faults())
+        faults = self._faults()
+        return Result(winner, fit, refit, alternatives, self.trials, ranking.short, self.skipped, faults, folds)
 
     def _screen(self) -> None:
         while self.rounds < config.MOST_ROUNDS and (jobs := self._proposals()):
@@ -186,6 +208,9 @@ class _Search:
     def _simplifying(self, trials: list[Trial]) -> list[Job]:
         screened = Ranking(self.problem, [trial for trial in trials if trial.step == "screen"])
         return [_next(one, "simplify") for one in screened.finalists()]
+
+    def _folding(self, ranking: Ranking) -> list[Job]:
+        return [job for one in ranking.unconfirmed() if (job := _next(one, "folds")).key not in self._jobs]
 
     def _finishing(self, ranking: Ranking, winner: Trial) -> list[Job]:
         problem = self.problem

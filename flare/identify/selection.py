@@ -1,9 +1,8 @@
 """Model selection: one pure function of the trials.
 
-A candidate costs `log(error) + parsimony * log(size)`, where errors below `enough` count as equal, plus penalties for
-learned coordinates, for handicaps and for blowing up under stress. One that is less accurate than the linear
-reference is out, and so is a nonlinear one behind the best linear candidate, unless it is settled: it reaches `enough`,
-or leaves only noise. Of the candidates within one standard error of the least cost, the smallest wins.
+A candidate costs `log(error) + penalty`, where errors below `enough` count as equal. One that is behind a linear model
+is out, unless it is settled: it reaches `enough`, or leaves only noise. Of the candidates within one standard error of
+the least cost, the smallest wins. On short data it must also hold its own against the reference on folds.
 """
 
 import math
@@ -15,6 +14,9 @@ from flare.identify import config
 from flare.identify.problem import IdentificationProblem
 from flare.identify.trials import Trial
 
+# The family of the regularised linear model.
+REFERENCE = "reference"
+
 
 class Ranking:
     """The trials that gave a model, in `ranked` by rising cost.
@@ -25,42 +27,105 @@ class Ranking:
     """
 
     def __init__(self, problem: IdentificationProblem, trials: Iterable[Trial]) -> None:
-        self.enough, self._weight, self._price = problem.enough, problem.parsimony_weight, problem.term_price
-        self._optimism = problem.pace / problem.samples / 2
+        self.problem, self.enough = problem, problem.enough
+        trials = list(trials)
         fitted = [trial for trial in trials if trial.terms and trial.status in ("ok", "diverged")]
         self.short = _free_runs_fail(fitted)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
         self.least_error = min(map(self.error, usable), default=math.inf)
-        # A nonlinear model must match the best linear one, and any must match the reference, if some candidate does.
-        linear = min((self.error(one) for one in usable if one.linear), default=math.inf)
-        references = [one.notes["reference_error"] for one in fitted if "reference_error" in one.notes]
-        reference = max(min(references), self.least_error) if references and not self.short else math.inf
-        self._bars = {True: reference, False: min(reference, config.LINEAR_MARGIN * linear)}
+        self._folds = {one.key.removesuffix(".folds"): one.errors for one in trials if one.step == "folds"}
+
+        # As in Mallows's criterion, the most accurate candidate tells how many of the errors are independent.
+        memory = min(usable, key=lambda one: (self.error(one), one.key)).memory if usable else 1.0
+        self._price = max(memory, math.log(problem.samples) / 2) / problem.samples
+        # Without an input, validation data only goes on along the same orbit.
+        self._repeated = problem.repeated if problem.inputs else 1.0
+        self._held_out = problem.inputs > 0 and problem.val is not problem.train
+        self._doubt = 0.0
+        if problem.inputs and not self.short:
+            paces = problem.novel.sum() / problem.pace
+            self._doubt = problem.repeated * config.NONLINEAR_PENALTY / paces
+
+        linear = [one for one in usable if one.linear and not self.short]
+        self._least_linear = min(map(self._on_new_data, linear), default=math.inf)
+        references = [one for one in linear if one.family == REFERENCE and one.step == "screen"]
+        self._reference = min(references, key=self.error, default=None)
         self.ranked = sorted(usable, key=lambda trial: (self.cost(trial), trial.key))
         self._eligible = [trial for trial in self.ranked if not self.behind_linear(trial)]
+        # Whoever tries candidates until one beats the reference on the folds will find one by chance.
+        if sum(map(self._loses_on_folds, self.ranked)) >= config.CONTENDERS:
+            self._eligible = [trial for trial in self._eligible if trial.family == REFERENCE]
 
     def error(self, trial: Trial) -> float:
-        error = trial.short_error if self.short else blended(trial.error, trial.training_run)
+        error = trial.short_error if self.short else trial.error
+        if trial.training_run is not None and not self.short:
+            error = (1 - config.TRAINING_SHARE) * error + config.TRAINING_SHARE * trial.training_run
         return error / config.FEEDBACK_BIAS if trial.closed_loop else error
 
     def settles(self, trial: Trial) -> bool:
         """Whether no model can be usefully more accurate than this one."""
         error = self.error(trial)
-        return error <= self.enough or (trial.white and error <= config.ABORT_FACTOR * self.least_error)
+        explained = error <= self.enough or (trial.white and error <= config.ABORT_FACTOR * self.least_error)
+        return explained and (trial.linear or self._doubt < config.UNPROVEN)
 
     def behind_linear(self, trial: Trial) -> bool:
-        return self.error(trial) > self._bars[trial.linear] and not self.settles(trial)
+        """Whether it should forecast worse than the reference or, if it is nonlinear, than any linear candidate."""
+        if self.settles(trial):
+            return False
+        bar = self._on_new_data(self._reference) if self._reference else math.inf
+        if not trial.linear:
+            bar = min(bar, config.LINEAR_MARGIN * self._least_linear)
+        return self._on_new_data(trial) > bar or self._loses_on_folds(trial)
 
     def cost(self, trial: Trial) -> float:
         """Lower is better. It is infinite for a trial without a model."""
-        cost = math.log(max(self.error(trial), self.enough)) + self._weight * math.log(max(trial.size, 1))
-        # Where training runs have a say, Akaike's penalty makes up for their optimism.
-        cost += trial.size * max(self._price, self._optimism * (trial.training_run is not None))
-        cost += config.HANDICAP_PENALTY * trial.handicaps + config.LATENT_PENALTY * (not trial.named)
+        return math.log(max(self.error(trial), self.enough)) + self._penalty(trial) + self._optimism(trial)
+
+    def _penalty(self, trial: Trial) -> float:
+        """What a candidate's complexity costs its user."""
+        penalty = self.problem.parsimony_weight * math.log(max(trial.size, 1))
+        penalty += config.HANDICAP_PENALTY * trial.handicaps
+        if not trial.named:
+            penalty += config.LATENT_PENALTY
         # A model that leaves only noise is right, and the system itself may well blow up.
         if trial.blown_up and not self.settles(trial):
-            cost += config.BLOW_UP_PENALTY + config.BLOW_UP_SHARE_PENALTY * trial.blown_up
-        return cost
+            penalty += config.BLOW_UP_PENALTY + config.BLOW_UP_SHARE_PENALTY * trial.blown_up
+        return penalty
+
+    def _optimism(self, trial: Trial) -> float:
+        """What its complexity gains on motion that it was fitted to, as in Akaike's criterion."""
+        seen = self._repeated
+        if trial.training_run is not None:
+            seen += (1 - seen) * config.TRAINING_SHARE
+        if trial.family == REFERENCE and self._held_out:
+            seen = 0.0  # Cross-validation has shrunk its coefficients already.
+        return seen * self._price * trial.size + (0.0 if trial.linear else self._doubt)
+
+    def _on_new_data(self, trial: Trial) -> float:
+        return self.error(trial) * math.exp(min(self._optimism(trial), 100) if self._held_out else 0.0)
+
+    def _loses_on_folds(self, trial: Trial) -> bool:
+        if not (reference := self._reference) or trial.family == REFERENCE:
+            return False
+        own, theirs = self.fold_errors(trial), self.fold_errors(reference)
+        if not own or len(own) != len(theirs):
+            return False
+        ratios = np.maximum([*own, trial.error], self.enough) / np.clip([*theirs, reference.error], self.enough, 1e9)
+        ratios /= config.FEEDBACK_BIAS if trial.closed_loop else 1.0
+        return bool(np.log(ratios.clip(1 / config.FAR_BEHIND, config.FAR_BEHIND)).mean() > math.log(config.FOLD_MARGIN))
+
+    def fold_errors(self, trial: Trial) -> tuple[float, ...]:
+        """Its error on each fold, if it was cross-validated."""
+        return self._folds.get(trial.key, ())
+
+    def unconfirmed(self) -> list[Trial]:
+        """Those to cross-validate next: the winner and the reference, if data is too short for validation to decide."""
+        problem, winner = self.problem, self.winner
+        short_data = self._held_out and problem.scarce and problem.samples <= config.FOLDED_SAMPLES
+        if not (winner and self._reference and short_data) or self.settles(winner) or problem.signals.is_video:
+            return []
+        pair = [winner] if winner.family == REFERENCE else [winner, self._reference]
+        return [one for one in pair if one.key not in self._folds]
 
     @property
     def settled(self) -> Trial | None:
@@ -117,10 +182,17 @@ class Ranking:
         return self.cost(trial) <= self.least_cost + config.IN_REACH
 
     def confirms(self, finished: Trial, winner: Trial, margin: float = config.FINISH_MARGIN) -> bool:
-        """Whether the final fit of the winner stands. It has seen more data, so validation must clearly object."""
+        """Whether the final fit of the winner stands. It has seen more data, so validation must clearly object.
+
+        Only data that it has not seen can vouch for a change of kind: a curve, or a mode that no longer decays.
+        """
         close = self.error(finished) <= margin * self.error(winner) + self.enough / 20
         safe = self.settles(finished) or finished.blown_up <= winner.blown_up or winner.blown_up > 0
-        return close and safe and not self.behind_linear(finished)
+        behind = self.behind_linear(finished) and not self.behind_linear(winner)
+        curved = winner.linear and not finished.linear
+        lasts = finished.decay < config.LASTING < winner.decay / 2
+        vouched = finished.step == "finish" and self.cost(finished) < self.cost(winner) - config.CHANCE[0]
+        return close and safe and not behind and (vouched or not (curved or lasts))
 
     def trade_off(self, winner: Trial) -> list[Trial]:
         """The other trials on the Pareto front of error against terms: the few that are nearest to the winner."""
@@ -133,19 +205,17 @@ class Ranking:
         return [one for one in others if one in nearest]
 
     def _chance(self, one: Trial, other: Trial) -> float:
-        """The standard error of the relative difference of two validation errors, from their paired stretches."""
+        """The standard error of the relative difference of two validation errors, from their paired stretches.
+
+        Stretches that overlap hide it, so the number of independent errors gives a least value.
+        """
         if self.short or len(one.errors) < 2:
             return config.CHANCE[0]
         differences = np.maximum(one.errors, self.enough) - np.maximum(other.errors, self.enough)
-        standard_error = differences.std(ddof=1) / math.sqrt(len(differences)) / max(other.error, self.enough)
-        return float(np.clip(standard_error, *config.CHANCE))
-
-
-def blended(validation: float, training: float | None) -> float:
-    """The error that counts, given that of free runs on the training data if validation data is scarce."""
-    return (
-        validation if training is None else (1 - config.TRAINING_SHARE) * validation + config.TRAINING_SHARE * training
-    )
+        paired = differences.std(ddof=1) / math.sqrt(len(differences)) / max(other.error, self.enough)
+        independent = sum(len(y) for y, _ in self.problem.val) / other.memory
+        least = 0.5 / math.sqrt(independent) if other.error > self.enough else 0.0
+        return float(np.clip(max(paired, least), *config.CHANCE))
 
 
 def _free_runs_fail(trials: list[Trial]) -> bool:

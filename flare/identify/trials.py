@@ -12,7 +12,7 @@ from flare.identify import config
 from flare.model.model import Model
 
 Status = Literal["ok", "diverged", "timed out", "failed"]
-Step = Literal["screen", "simplify", "finish", "with validation data", "alternatives"]
+Step = Literal["screen", "simplify", "folds", "finish", "with validation data", "alternatives"]
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,13 @@ class Trial:
 
     Attributes:
         key: Names the trial within its search.
-        error: The mean of `errors`, the free-run errors on the validation stretches.
+        error: The mean of `errors`, the free-run errors on the validation stretches. In the step `folds`, which
+            gives no model, they are those on the folds.
         short_error: The error of short forecasts, relative to that of holding the last sample.
         training_error: The fit's own `error`.
         training_run: The error of free runs on the training data, if validation data is too scarce to judge alone.
+        memory: The samples that make one independent error of its free runs.
+        decay: The factors of e by which its slowest mode decays within the longest recording.
         size: The number of `terms`, and the fit's `extra_size`.
         vocabulary: The terms that are active in some equation.
         named: Whether the equation is in the user's own variables.
@@ -116,6 +119,8 @@ class Trial:
     short_error: float = math.inf
     training_error: float = math.inf
     training_run: float | None = None
+    memory: float = 1.0
+    decay: float = 0.0
     terms: int = 0
     size: float = 0.0
     dimension: int = 0

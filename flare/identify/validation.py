@@ -23,6 +23,8 @@ class Scores(NamedTuple):
     blown_up: float
     white: bool
     training_run: float | None
+    memory: float
+    decay: float
 
 
 def validate(problem: IdentificationProblem, model: Model) -> Scores:
@@ -31,7 +33,8 @@ def validate(problem: IdentificationProblem, model: Model) -> Scores:
     error = float(errors.mean())
     white = error < config.LOUDEST_NOISE and is_white(residuals)
     short, blown_up = short_error(problem, model), _stress(problem, model)
-    return Scores(error, tuple(errors.tolist()), short, blown_up, white, _training_run(problem, model))
+    training_run, memory = _training_run(problem, model), _memory(residuals, problem.pace)
+    return Scores(error, tuple(errors.tolist()), short, blown_up, white, training_run, memory, _decay(problem, model))
 
 
 def validation_error(problem: IdentificationProblem, model: Model) -> float:
@@ -100,11 +103,38 @@ def _where_measured(residuals: np.ndarray, seen: np.ndarray, modes: np.ndarray) 
 def _free_runs(problem: IdentificationProblem, model: Model) -> tuple[np.ndarray, np.ndarray]:
     segments = stretches(problem)
     residuals = _residuals(model, segments, problem.history)
-    errors = centred_errors(residuals, segments.y[:, segments.length - residuals.shape[1] :])
-    if problem.val is problem.train:
-        # Nothing was held out, so each term pays as in the Bayesian information criterion.
-        errors *= math.exp(model.equation.active_terms * math.log(problem.samples) / (2 * problem.samples))
-    return errors, residuals
+    return centred_errors(residuals, segments.y[:, segments.length - residuals.shape[1] :]), residuals
+
+
+def fold_error(problem: IdentificationProblem, model: Model, history: int) -> float:
+    """The error of free runs over a fold. It is relative to the motion of a typical recording, if that is more."""
+    missed = varied = 0.0
+    typical = np.mean([y.var(0).sum() for y, _ in problem.train])
+    for index, (y, _) in enumerate(problem.val):
+        if len(y) > max(history, model.window):
+            residuals = _residuals(model, Segments.at(problem.val, np.array([[index, 0]]), len(y)), history)[0]
+            missed += np.sum(residuals.astype(float) ** 2)
+            varied += len(residuals) * max(y[-len(residuals) :].var(0).sum(), typical / 4)
+    return math.sqrt(missed / varied) if varied else math.inf
+
+
+def _memory(residuals: np.ndarray, pace: float) -> float:
+    """The samples that make one independent error, by Newey and West's estimator. It is one for white noise."""
+    length = int(np.clip(config.MEMORY_PACES * pace, 1, residuals.shape[1]))
+    sums = np.pad(residuals[..., : config.WHITE_MODES].astype(float), [(0, 0), (1, 0), (0, 0)]).cumsum(1)
+    memory = np.mean((sums[:, length:] - sums[:, :-length]) ** 2) / length / np.mean(np.diff(sums, axis=1) ** 2)
+    return float(memory) if np.isfinite(memory) else float(length)
+
+
+@torch.no_grad()
+def _decay(problem: IdentificationProblem, model: Model) -> float:
+    """The factors of e by which the slowest mode in the middle of the states' range decays in the longest recording."""
+    nudges = torch.diag(torch.from_numpy(1e-4 * model.state_size))
+    starts = model.state_range.mean(0) + torch.cat([nudges, -nudges])
+    u = model.scaling.input_mean.expand(len(starts), model.window + 1, -1)
+    ahead, behind = model.rollout(starts, u)[0][:, 1].chunk(2)
+    step = ((ahead - behind) / 2 / nudges.diagonal()).nan_to_num(0, 0, 0).numpy()
+    return -math.log(np.abs(np.linalg.eigvals(step)).max() + 1e-30) * max(len(y) for y, _ in problem.train)
 
 
 @lru_cache(maxsize=2)

@@ -48,6 +48,7 @@ class Equations:
             cannot tell it from others, `confounded_with`.
         outputs: The expression of each response column, or None if the decoder is a network.
         responses: The symbol of each entry of `outputs`.
+        elements: A line for each physical element, with its constants and its place.
     """
 
     order: int
@@ -61,6 +62,7 @@ class Equations:
     parameters: dict[str, dict[str, Any]] = field(default_factory=dict)
     outputs: dict[str, Expr] | None = None
     responses: list[str] = field(default_factory=list)
+    elements: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, equation: Equation, input_names: Sequence[str], uncertainty: Uncertainty | None = None) -> "Equations":
@@ -77,6 +79,7 @@ class Equations:
             {symbol: name for symbol, name in pairs if name and symbol != name},
             delays=dict(zip(inputs, map(float, equation.delays or [0] * len(inputs)), strict=True)),
             parameters={name: _plain(found) for name, found in equation.constants.items()},
+            elements=list(equation.remarks),
         )
         variables = dict(zip(equation.variables, map(Symbol, empty.variables), strict=True))
         calls, functions = empty._with_functions(equation.functions)
@@ -188,6 +191,7 @@ class Equations:
                 for names, row in zip(equations, self.intervals, strict=True)
             ]
         optional = {
+            "elements": list(self.elements),
             "rates": self.derivatives(1) if self.order == 2 else [],
             "functions": {name: _described(spline) for name, spline in self.functions.items()},
             "parameters": {name: dict(found) for name, found in self.parameters.items()},

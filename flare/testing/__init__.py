@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flare import registry
-from flare.testing import common, families, methods, networks, phases, readers, systems
+from flare.testing import common, elements, families, methods, networks, phases, readers, systems
 
 __all__ = ["check_plugin"]
 
@@ -17,6 +17,7 @@ _CHECKS: dict[str, list[common.Check]] = {
     "library": [methods.names, methods.values, methods.gradients, networks.saving],
     "estimator": [methods.estimates],
     "family": [families.proposals, families.fits],
+    "element": [elements.expressions, elements.responses],
     "phase": [phases.training],
     "baseline": [methods.forecasts],
     "reader": [readers.suffixes, readers.recognition, readers.tables, readers.damage],

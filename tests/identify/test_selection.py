@@ -1,6 +1,7 @@
 """The selection rule on trials written by hand, and the stress test on equations whose fate is known."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +16,7 @@ from flare.baselines.references import Linear
 from flare.data.split import split
 from flare.dynamics.equation import Equation
 from flare.dynamics.library import Polynomial
+from flare.identify.folds import fold_problems
 from flare.identify.problem import IdentificationProblem
 from flare.identify.readout import model_of
 from flare.identify.search import search
@@ -22,7 +24,17 @@ from flare.identify.selection import Ranking
 from flare.identify.trials import Spec, Trial
 from flare.identify.validation import centred_errors, is_white, stretches, validate
 
-PROBLEM = SimpleNamespace(enough=0.002, parsimony_weight=0.1, term_price=0.0, pace=10.0, samples=500)
+
+def setting(repeated=0.0, paces=1e4, samples=5000):
+    """What the rule reads of a problem."""
+    recordings = {"train": [(range(samples), None)], "val": [(range(samples), None)], "novel": np.ones(samples)}
+    sizes = {"inputs": 1, "pace": samples / paces, "samples": samples, "repeated": repeated, "scarce": True}
+    return SimpleNamespace(
+        enough=0.002, parsimony_weight=0.1, signals=SimpleNamespace(is_video=False), **recordings, **sizes
+    )
+
+
+PROBLEM = setting()
 
 
 def trial(key, error, terms, **fields):
@@ -30,8 +42,8 @@ def trial(key, error, terms, **fields):
     return Trial(key, spec=Spec(key), error=error, terms=terms, size=terms, **fields)
 
 
-def winner(*trials):
-    return Ranking(PROBLEM, trials).winner.key
+def winner(*trials, problem=PROBLEM):
+    return Ranking(problem, trials).winner.key
 
 
 def test_twice_the_terms_must_cut_the_error_by_more_than_parsimony_and_chance():
@@ -72,16 +84,44 @@ def test_under_feedback_a_free_run_must_be_far_better_than_a_noise_model():
 def test_on_scarce_data_training_runs_have_a_say_and_terms_pay_for_it():
     lucky = trial("lucky", 0.17, 3, training_run=0.35)
     assert winner(lucky, trial("sound", 0.18, 8, training_run=0.04)) == "sound"
-    assert winner(trial("sound", 0.18, 8, training_run=0.04), trial("vast", 0.15, 40, training_run=0.0)) == "sound"
+    assert (
+        winner(trial("sound", 0.18, 8, training_run=0.04), trial("vast", 0.15, 40, training_run=0.0, memory=70))
+        == "sound"
+    )
+
+
+def test_a_nonlinearity_needs_a_motion_that_it_was_not_fitted_to():
+    plain, curved = trial("plain", 0.015, 6, linear=True), trial("curved", 0.01, 3, white=True)
+    step_test, ring_down = setting(repeated=1.0, paces=10), setting(repeated=1.0, paces=300)
+    assert winner(plain, curved) == winner(plain, curved, problem=ring_down) == "curved"
+    assert winner(plain, curved, problem=step_test) == "plain"
+    assert not Ranking(step_test, [curved]).settled
+
+
+def test_a_winner_that_loses_on_the_folds_gives_way_to_the_reference():
+    def folded(key, *errors):
+        return Trial(f"{key}.folds", "some", Spec(key), "folds", errors=errors)
+
+    lucky, reference = trial("lucky", 0.2, 8), trial("arx", 0.25, 30, family="reference", linear=True)
+    assert Ranking(PROBLEM, [lucky, reference]).unconfirmed() == [lucky, reference]
+    both = [lucky, reference, folded("arx", 0.25, 0.3, 0.2)]
+    assert winner(*both, folded("lucky", 0.4, 0.35, 0.3)) == "arx"
+    assert winner(*both, folded("lucky", 0.2, 0.6, 0.1)) == "lucky"
+    assert not Ranking(PROBLEM, [*both, folded("lucky", 0.2, 0.6, 0.1)]).unconfirmed()
+
+
+@pytest.mark.parametrize(("change", "stands"), [({}, True), ({"linear": False}, False), ({"decay": 0.0}, False)])
+def test_the_refit_keeps_the_kind_and_the_stability(change, stands):
+    before = trial("before", 0.3, 9, linear=True, decay=9.0)
+    after = replace(before, error=0.1, step="with validation data", **change)
+    assert Ranking(PROBLEM, [before]).confirms(after, before) == stands
 
 
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.floats(1e-4, 2), st.integers(1, 300)), min_size=1, max_size=8), st.randoms())
 def test_the_winner_never_loses_to_the_reference_and_the_order_does_not_matter(rows, random):
     trials = [trial(str(at), *row) for at, row in enumerate(rows)]
-    trials.append(
-        reference := trial("arx", 0.05, 400, family="reference", linear=True, notes={"reference_error": 0.05})
-    )
+    trials.append(reference := trial("arx", 0.05, 400, family="reference", linear=True))
     chosen = Ranking(PROBLEM, trials).winner
     assert chosen.error <= reference.error
     assert Ranking(PROBLEM, random.sample(trials, len(trials))).winner is chosen
@@ -124,6 +164,39 @@ def test_a_step_test_or_a_ring_down_is_not_split(u):
     y = signal.lfilter([0.05], [1, -1.8, 0.9], u) + 1e-3 * np.random.default_rng(0).normal(size=400)
     train, val = split(flare.Trajectories(np.arange(400), 1.0 * u[None], y[None]))
     assert train.lengths == val.lengths == [400]
+
+
+def test_of_three_recordings_the_one_that_the_others_cover_validates():
+    u = np.random.default_rng(0).uniform(-1, 1, (3, 200)) * [[2], [3], [1]]
+    data = flare.Trajectories(np.arange(200), u, signal.lfilter([1], [1, -0.8], u))
+    assert [np.ptp(one).round() for one in split(data)[1].u] == [2]
+    apart = flare.Trajectories(np.arange(200), u[..., None] * np.eye(3)[:, None], u)
+    assert split(apart)[1].lengths == [50, 50, 50]
+
+
+@pytest.mark.parametrize("laps", [1, 4])
+def test_a_repeated_lap_is_noticed_and_no_fold_can_be_forecast_from_memory(laps):
+    rng = np.random.default_rng(0)
+    u = np.tile(rng.normal(size=1600 // laps), laps)
+    y = signal.lfilter([1], [1, -0.9], u) + 0.01 * rng.normal(size=1600)
+    problem = IdentificationProblem.of(*split(flare.Trajectories(np.arange(1600), u[None], y[None])))
+    assert problem.repeated == (laps > 1)
+    folds = list(fold_problems(problem))
+    assert len(folds) == 3
+    for fold in folds:
+        held_out = np.concatenate([u[problem.history :] for _, u in fold.val])
+        assert np.isin(held_out, np.concatenate([u for _, u in fold.train])).mean() < 0.05
+
+
+def test_the_reference_finds_products_of_inputs_behind_many_responses(problem_of):
+    rng = np.random.default_rng(0)
+    u = signal.lfilter([1], [1, -0.7], rng.normal(size=(8, 150, 3)), axis=1)
+    z = [signal.lfilter([0, 1], [1, -0.8], u[..., 0] * u[..., 1]), signal.lfilter([0, 1], [1, -0.5], u[..., 2])]
+    x = np.stack(z, axis=2) @ rng.normal(size=(2, 20)) + u[..., :1] * rng.normal(size=20)
+    data = flare.Trajectories(np.arange(150), u, x + 0.01 * x.std() * rng.normal(size=x.shape))
+    result = search(problem_of(data), [ArxReference()])
+    assert result.winner.error < 0.02
+    assert np.sort(np.exp(result.fit.model.linearize().poles).real)[-2:] == pytest.approx([0.5, 0.8], abs=0.02)
 
 
 def test_the_reference_as_an_equation_validates_like_the_reference(problem_of):

@@ -193,7 +193,14 @@ def solve(
     modal = Modal(segments.leading(problem.modes), interpolation, feedthrough, memory)
     iterations, tolerance = (20, 0.001) if final else (10, 0.005)
     # Few modes are cheap to fit, and on clean data go on gaining for longer.
-    solution = modal.solve(modes, iterations * (4 if len(modes.paired) <= 12 else 1), tolerance, problem.rtol)
+    iterations *= 4 if len(modes.paired) <= 12 else 1
+    solution = modal.solve(modes, iterations, tolerance, problem.rtol)
+    # A mode may outlast the recordings only if the data speaks for that.
+    slowest = config.DECAYING / max(len(y) for y, _ in problem.train)
+    if (solution.modes.poles[0].real > -slowest).any():
+        decaying = modal.solve(solution.modes, iterations, tolerance, problem.rtol, slowest)
+        if decaying.loss <= config.SHOWS_LASTING**2 * solution.loss:
+            solution = decaying
     equation, starts = realise(modal, solution, problem.dt, interpolation)
     estimate = Estimate(equation, segments, starts, feedthrough, float(np.sqrt(solution.loss)))
     allowed = 0.3 * problem.rtol if final else 0.03 * estimate.error

@@ -4,6 +4,7 @@ It solves the same problem as `shooting` with a linear decoder. Every derivative
 so a hundred states cost what a few do there.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,11 +101,11 @@ def stable_poles(roots: np.ndarray) -> np.ndarray:
     return _admissible(-decay + 1j * np.abs(np.angle(roots)))
 
 
-def _admissible(poles: np.ndarray) -> np.ndarray:
-    """The nearest poles that do not grow, and whose natural frequency is below the Nyquist frequency."""
+def _admissible(poles: np.ndarray, slowest: float = 0.0) -> np.ndarray:
+    """The nearest poles that decay at the rate `slowest` or more, with a natural frequency below the Nyquist one."""
     # An undamped mode at the Nyquist frequency would fit what is left of the first samples, not the system.
     least_decay = 0.02 * np.clip(np.abs(poles.imag) - 2.8, 0, 0.3)
-    poles = np.minimum(poles.real, -least_decay) + 1j * poles.imag
+    poles = np.minimum(poles.real, -np.maximum(least_decay, slowest)) + 1j * poles.imag
     return poles * _FASTEST / np.maximum(np.abs(poles), _FASTEST)
 
 
@@ -131,8 +132,14 @@ class Modal:
         self._y = self._weight * segments.y.transpose(0, 2, 1)
         self._energy = (self._weight[:, 0] ** 2 * segments.y.var(1)).sum() * segments.length
 
-    def solve(self, modes: Modes, iterations: int, tolerance: float, exact: float) -> Solution:
-        """The minimum nearest to `modes`, or a relative error near `exact`. The first states are solved for first."""
+    def solve(self, modes: Modes, iterations: int, tolerance: float, exact: float, slowest: float = 0.0) -> Solution:
+        """The minimum nearest to `modes`, or a relative error near `exact`. The first states are solved for first.
+
+        No mode decays more slowly than at the rate `slowest`, per sample.
+        """
+        move = partial(self._move, slowest)
+        if slowest:
+            modes = modes._replace(poles=np.vstack([_admissible(modes.poles[0], slowest), modes.poles[1:]]))
         if self.envelope and len(modes.poles) == 1:
             modes = Modes(
                 np.vstack([modes.poles, 0 * modes.poles]), np.vstack([modes.gains, 0 * modes.gains]), modes.paired
@@ -142,9 +149,9 @@ class Modal:
         normal = self._linearise(point)
         shared = len(normal.scale) - modes.real(point.starts).size
         own = Normal(normal.hessian[shared:, shared:], normal.gradient[shared:], normal.scale[shared:])
-        moved = self._move(point, np.concatenate([np.zeros(shared), own.step(1e-3)]))
+        moved = move(point, np.concatenate([np.zeros(shared), own.step(1e-3)]))
         point = min(point, moved, key=lambda point: point.loss)
-        return minimise(point, self._linearise, self._move, iterations, exact**2, tolerance, damping=1e-3)
+        return minimise(point, self._linearise, move, iterations, exact**2, tolerance, damping=1e-3)
 
     def _simulate(self, modes: Modes, starts: np.ndarray, segment: int, unknowns: int) -> tuple[np.ndarray, np.ndarray]:
         kernel = _WEIGHTS * np.exp(modes.poles[0, :, None] * (1 - _NODES))
@@ -169,14 +176,14 @@ class Modal:
         loss = np.nan_to_num(np.vdot(residual, residual) / self._energy, nan=np.inf)
         return Solution(modes, starts, z, features, factor, shapes, residual, loss)
 
-    def _move(self, point: Solution, step: np.ndarray) -> Solution:
+    def _move(self, slowest: float, point: Solution, step: np.ndarray) -> Solution:
         poles, gains, paired = point.modes
         parts = step.reshape(-1, len(paired) + paired.sum())
         change = parts[:, : len(paired)].astype(complex)
         change[:, paired] += 1j * parts[:, len(paired) :]
         of_poles, of_gains, of_starts = np.split(change, [len(poles), len(change) - len(point.starts)])
         poles = poles + of_poles
-        poles[0] = _admissible(poles[0])
+        poles[0] = _admissible(poles[0], slowest)
         if self.envelope:
             # Every mode stays stable, and near enough to its mean for `_run`'s series, at all levels in the data.
             low, high = min(self._level.min(), -0.1), max(self._level.max(), 0.1)

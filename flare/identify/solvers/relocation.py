@@ -5,6 +5,9 @@ so little but noise is left to read. Here each step is a regression on filtered 
 two real poles may become a pair or the reverse, which a descent on the output error cannot do.
 """
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 from scipy.linalg import orth
 from scipy.signal import lfilter
@@ -12,6 +15,7 @@ from scipy.signal import lfilter
 from flare.identify.regression import least_squares
 from flare.identify.segments import Segments, rows
 from flare.identify.solvers.modal import Modes, stable_poles, standardised
+from flare.identify.solvers.template.delays import late_inputs
 
 _ITERATIONS = 8
 # The poles have settled once none moves by more than this share of its size.
@@ -24,13 +28,41 @@ def relocated(segments: Segments, order: int, pace: float) -> Modes:
     weight = segments.weight[:, None, None]
     u = weight * (segments.u - centre) * factor
     y = weight * segments.y
-    rates = np.minimum(np.geomspace(0.2, 5, order // 2 + 2)[1:-1] / pace, 2.5)
-    poles = np.concatenate([rates * (-0.2 + 1j), np.full(order % 2, -min(0.5 / pace, 1))])
+    poles = _spread_poles(order, pace)
     for _ in range(_ITERATIONS):
         before, poles = poles, _next_poles(poles, y, u, weight)
         if len(before) == len(poles) and (np.abs(before - poles) < _SETTLED * np.abs(poles)).all():
             break
     return Modes(poles[None], _gains(poles, y, u, weight)[None], poles.imag > 0)
+
+
+def dead_times(segments: Segments, order: int, pace: float, columns: Sequence[int], longest: int) -> list[float]:
+    """For each input, the lag in samples at which the first regression of `relocated` misses least.
+
+    The inputs `columns` are scanned in turn up to `longest`, coarsely and then finely. The others have no lag.
+    """
+    weight, poles = segments.weight[:, None, None], _spread_poles(order, pace)
+    (centre, factor), y = standardised(segments.u), weight * segments.y
+    table = _beyond_decays(poles, np.concatenate([y, _filtered(poles, y)], axis=2))
+    lags, stride = [0.0] * segments.u.shape[2], max(1, round(pace / 3), longest // 16)
+
+    def misfit(column: int, lag: int) -> float:
+        late = late_inputs(segments, [*lags[:column], lag, *lags[column + 1 :]], "hold")
+        filtered = _filtered(poles, weight * (late - centre) * factor)
+        forced = _beyond_decays(poles, np.dstack([filtered, np.broadcast_to(weight, (*y.shape[:2], 1))]))
+        left = rows((table - forced @ least_squares(forced, table)).reshape(len(table), -1, y.shape[2]).swapaxes(1, 2))
+        return float(np.linalg.norm(left[:, :1] - left[:, 1:] @ least_squares(left[:, 1:], left[:, :1])))
+
+    for column in columns:
+        coarse = min(range(0, longest + 1, stride), key=partial(misfit, column))
+        fine = range(max(0, coarse - stride + 1), min(coarse + stride, longest + 1))
+        lags[column] = float(min(fine, key=partial(misfit, column)))
+    return lags
+
+
+def _spread_poles(order: int, pace: float) -> np.ndarray:
+    rates = np.minimum(np.geomspace(0.2, 5, order // 2 + 2)[1:-1] / pace, 2.5)
+    return np.concatenate([rates * (-0.2 + 1j), np.full(order % 2, -min(0.5 / pace, 1))])
 
 
 def _next_poles(poles: np.ndarray, y: np.ndarray, u: np.ndarray, weight: np.ndarray) -> np.ndarray:

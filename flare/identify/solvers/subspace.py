@@ -16,15 +16,16 @@ _PHASES = 8
 class Subspace:
     """States ordered by how much of the future response they predict from the past, down to the share `exact`.
 
-    With a `stride`, the data is decimated first, so that the past is long enough to show slow modes.
+    With a `stride`, the data is decimated first, so that the past is long enough to show slow modes. That
+    past has at most `longest` samples.
     """
 
-    def __init__(self, segments: Segments, exact: float, stride: int = 1) -> None:
+    def __init__(self, segments: Segments, exact: float, stride: int = 1, longest: int = _LONGEST_PAST) -> None:
         self._penalty, self._stride = max(exact**2, 1e-14), stride
         segments = _decimated(segments, stride) if stride > 1 else segments
         (count, length, modes), inputs = segments.y.shape, segments.u.shape[2]
         affordable = min(_MOST_REGRESSORS // (modes + inputs), count * length // (4 * (modes + 2 * inputs)))
-        past = max(1, min(_LONGEST_PAST, affordable, length // 6))
+        past = max(1, min(longest, affordable, length // 6))
         centre, factor = standardised(segments.u)
         both = sliding_window_view(
             np.concatenate([segments.y, (segments.u - centre) * factor], axis=2), 2 * past, axis=1

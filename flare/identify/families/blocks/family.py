@@ -149,7 +149,8 @@ def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
         if orders and not _least(own) < _GAIN * before and not (lacking and by_order):
             break
 
-    if not (ranked := Ranking(problem, own).ranked):
+    # Where no function shows beside the best linear model, further ones will not either.
+    if not (ranked := Ranking(problem, own).ranked) or _least(own) > floor:
         return
     beam, hope = [one for one in ranked[:2] if ranking.cost(one) <= ranking.cost(ranked[0]) + _NEAR], _FIRST_HOPE
     for step in range(_MOST_GROWTH):

@@ -32,12 +32,11 @@ class MeasuredStates(ModelFamily):
     """Equations of first or second order in the measured columns, from a general vocabulary of physics."""
 
     def skipped(self, problem: IdentificationProblem) -> str | None:
-        if problem.own_networks or problem.library:
+        if problem.library:
             return problem.restriction
         return super().skipped(problem)
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
-        # Columns that repeat each other, or that never move, are no state.
         fits = problem.channels == problem.scaling.shape[0] <= tolerances.MOST_COLUMNS
         fits = fits and problem.inputs <= tolerances.MOST_INPUTS
         return self.follow(_stages(problem, Ranking(problem, finished)), finished) if fits else []

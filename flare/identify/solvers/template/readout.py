@@ -115,7 +115,8 @@ def _models(problem: IdentificationProblem, solution: Solution, final: bool) -> 
     z = rows(states)[:, : len(template.rates)]
     equation = template.equation(problem.inputs, problem.dt, float(np.abs(z).max()) or 1.0)
     decoder, feedthrough, budget = None, observation.feedthrough, None
-    if any(template.outputs) and not (observation.curved or feedthrough):
+    few = problem.channels <= config.WRITTEN_CHANNELS or not observation.states
+    if any(template.outputs) and few and not (observation.curved or feedthrough):
         x = rows(problem.responses(segments.y))
         outputs = [
             str(template.multiplied_out(text)) if text else _regressed(z, x[:, channel])

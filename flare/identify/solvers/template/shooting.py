@@ -116,6 +116,11 @@ class Shooting:
             self.start = self.point(self.start.unknowns, self.start.starts)
 
     @property
+    def pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The segment (pieces, 1) and the samples (pieces, length) of each piece."""
+        return self._segment, self._sample
+
+    @property
     def compared(self) -> tuple[np.ndarray, np.ndarray]:
         """The segment (pieces, 1) and the sample (pieces, samples) of each row of the residuals."""
         return self._segment, self._sample[:, :: self.stride]

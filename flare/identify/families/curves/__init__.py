@@ -1,0 +1,1 @@
+"""Linear modes behind fitted curves of the inputs."""
