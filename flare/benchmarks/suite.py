@@ -75,7 +75,7 @@ def measure(data: DataSet, settings: dict[str, Any], options: Sequence[str], fol
     if redo:
         stored.unlink(missing_ok=True)
     inputs = [path for path in (data.config, data.train, data.test) if path]
-    conditions = {"arguments": arguments, "data": _digest(inputs), "truth": data.truth, "code": _code()}
+    conditions = {"arguments": arguments, "truth": data.truth} | fingerprint(inputs)
     return kept(stored, conditions, fit_and_score)
 
 
@@ -118,6 +118,11 @@ def is_found(equations: dict[str, Any], truth: dict[str, Any], test: Trajectorie
         if not (rate - true).norm() <= RATE_TOLERANCE * true.norm():
             return False
     return True
+
+
+def fingerprint(paths: Iterable[Path]) -> dict[str, str]:
+    """Digests of these files and of FLARE's code. A kept result holds while neither changes."""
+    return {"data": _digest(paths), "code": _code()}
 
 
 def _digest(paths: Iterable[Path]) -> str:

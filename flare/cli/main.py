@@ -34,6 +34,7 @@ COMMANDS = {
     "predict": ("evaluate", "write a run's forecasts of its config's held-out data"),
     "generate": ("generate", "write the data of a simulated system"),
     "list": ("listing", "list the plugins and the bundled configs"),
+    "benchmark channels": ("channels", "count the true equations that come back through curved channels"),
     "benchmark suite": ("suite", "fit and score data sets, beside recorded figures"),
     "benchmark rollout": ("rollout", "time the fused rollout against torchdiffeq"),
     "benchmark speed": ("speed", "time whole fits"),

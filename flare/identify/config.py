@@ -107,6 +107,18 @@ WORTH_REFITTING = 0.15
 # An input is a staircase if this share of its steps is zero.
 STAIRCASE = 0.45
 
+# --- Straightening. A misfit is a chi-squared for each residual, and so 1 at the noise.
+# What a term must gain in chi-squared. It is the best of hundreds, and the read-out is not exact.
+TERM_PRICE = 25.0
+# A law leaves only noise below the first misfit, and clearly more above the second. Above the third it is no start.
+AT_NOISE, ABOVE_NOISE, HOPELESS = 1.3, 2.0, 20.0
+# So many laws are fitted by shooting, if they are within so many prices of the best. Shooting can tell them apart.
+SHOT_LAWS, SHOOTING_REACH = 4, 3.0
+# A twin fits within so many prices, which allows it one more term. An affine map misses its coordinates by this share.
+TWIN_REACH, OTHER_FORM = 1.5, 0.03
+# The shorter laws that show what the winner's terms are worth.
+SHORTER_LAWS = 2
+
 # --- Shooting through an observation.
 # What a fitted number counts for, in terms.
 CONSTANT_SIZE = 0.25

@@ -68,7 +68,7 @@ class Result(NamedTuple):
     Attributes:
         winner: The chosen trial, which has not seen the validation data. `fit` is its fit.
         refitted: The same equation fitted with the validation data included, if that was done.
-        alternatives: The other fits on the curve of error against size.
+        alternatives: The other fits on the curve of error against size, and the twins of the winner.
         trials: All trials, in an order that does not depend on the workers.
         short: Whether short forecasts decided, as free runs failed.
         skipped: Sentences on what was left out, and why.
@@ -152,7 +152,9 @@ class _Search:
         if finished and ranking.confirms(finished, winner):
             winner = finished
         better = refitted and ranking.confirms(refitted, winner, config.REFIT_MARGIN)
-        curve = Ranking(problem, [one for one in self.trials if one.step != "with validation data"]).trade_off(winner)
+        twins = [one for one in last.values() if one.notes.get("twin")]
+        others = [one for one in self.trials if one.step != "with validation data" and one not in twins]
+        curve = Ranking(problem, others).trade_off(winner) + twins
         self._restore([winner.key, *(trial.key for trial in curve), *([refitted.key] if refitted and better else [])])
         if not (fit := self._fit(winner)):
             raise FlareError("The best trial of the interrupted search cannot be fitted again. Delete trials.jsonl.")

@@ -89,11 +89,13 @@ def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]
 
 
 def _save_alternatives(module: FlareModule, run: Path) -> None:
-    """The other equations along the search's curve of error against size."""
+    """The other equations along the search's curve of error against size, and the twins of the law."""
     shutil.rmtree(run / ALTERNATIVES, ignore_errors=True)  # of the fit that this one continues
     for name, model in module.kept.items():
         if name.startswith("alternative_"):
-            filmed.for_frames(model.cpu(), module.data.footage).save(alternative_path(run, model.equation.active_terms))
+            twin = run / ALTERNATIVES / name.removeprefix("alternative_")
+            path = twin if twin.name.startswith("twin") else alternative_path(run, model.equation.active_terms)
+            filmed.for_frames(model.cpu(), module.data.footage).save(path)
 
 
 def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) -> Verdict:

@@ -42,15 +42,15 @@ def charts(segments: Segments, dimension: int, size: int, exact: float) -> list[
 
     found = [judged("PCA", y[:, :dimension])]
     if 1 < dimension < y.shape[1]:
-        found.append(judged("deflated PCA", _deflated(y, dimension)))
+        found.append(judged("deflated PCA", deflated(y, dimension)))
     # Principal components fold a strongly curved manifold onto itself, and Isomap does not.
     if dimension < min(4, y.shape[1]) and len(y) >= 400 and (dimension == 1 or found[0].error > 0.003):
-        found.append(judged("Isomap", _isomap(y, dimension)))
+        found.append(judged("Isomap", isomap(y, dimension)))
     found.sort(key=lambda chart: chart.error)
     return [chart for chart in found if chart.error <= 1.5 * found[0].error + 0.01]
 
 
-def _deflated(y: np.ndarray, dimension: int) -> np.ndarray:
+def deflated(y: np.ndarray, dimension: int) -> np.ndarray:
     """Each coordinate leads what a quadratic in those before it leaves, so curvature cannot hide a weak direction."""
     z = y[:, :1]
     for _ in range(dimension - 1):
@@ -60,7 +60,7 @@ def _deflated(y: np.ndarray, dimension: int) -> np.ndarray:
     return z
 
 
-def _isomap(y: np.ndarray, dimension: int) -> np.ndarray:
+def isomap(y: np.ndarray, dimension: int) -> np.ndarray:
     from sklearn.cluster import KMeans
     from sklearn.manifold import Isomap
 
@@ -72,10 +72,10 @@ def _isomap(y: np.ndarray, dimension: int) -> np.ndarray:
         warnings.simplefilter("ignore")
         # Evenly spread landmarks cover the rarely visited ends, and averaging takes the noise off them.
         landmarks = KMeans(len(seeds), init=seeds, n_init=1, max_iter=2).fit(points).cluster_centers_
-        isomap = Isomap(n_neighbors=10, n_components=dimension, eigen_solver="dense").fit(landmarks)
+        fitted = Isomap(n_neighbors=10, n_components=dimension, eigen_solver="dense").fit(landmarks)
         some = y[thinned(len(y), 3000)]
         known = np.concatenate([landmarks, some])
-        places = np.concatenate([isomap.embedding_, isomap.transform(some)])
+        places = np.concatenate([fitted.embedding_, fitted.transform(some)])
     order = np.random.default_rng(0).permutation(len(known))
     smooth = smooth_map(known[order], places[order], 400, 0.003, embedded=True)
     return smooth.basis.values(y) @ smooth.weights

@@ -63,9 +63,12 @@ class Structure(Phase):
             del module.kept[name]
         if result.refitted:
             module.kept["validated"] = result.fit.model
-        module.kept |= {f"alternative_{trial.terms}": fit.model for trial, fit in result.alternatives}
+        twins = [fit for trial, fit in result.alternatives if trial.notes.get("twin")]
+        sizes = [(trial, fit) for trial, fit in result.alternatives if not trial.notes.get("twin")]
+        module.kept |= {f"alternative_{trial.terms}": fit.model for trial, fit in sizes}
+        module.kept |= {f"alternative_twin-{number}": fit.model for number, fit in enumerate(twins, start=1)}
 
-        curve = sorted([result.winner, *(trial for trial, _ in result.alternatives)], key=lambda trial: trial.terms)
+        curve = sorted([result.winner, *(trial for trial, _ in sizes)], key=lambda trial: trial.terms)
         evidence = {
             "candidates": [_row(trial, result.short) for trial in result.trials],
             "reason": _reason(problem, result),

@@ -1,4 +1,8 @@
-"""Fitting, pruning and finishing a sparse equation by multiple shooting."""
+"""Fitting, pruning and finishing a sparse equation by multiple shooting.
+
+The first candidate is that of `straight`, whose fits hold a `Solution`. Where that does not reach the noise, whole
+libraries are fitted and then pruned. Those fits hold an `Estimate`.
+"""
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
@@ -11,14 +15,15 @@ import torch
 from flare.dynamics.equation import Equation
 from flare.identify import config
 from flare.identify.families.base import Abandoned, ModelFamily
+from flare.identify.families.sparse import straight
+from flare.identify.families.sparse.coordinates import sparsest
 from flare.identify.families.sparse.space import TOO_FEW, Screening, equation_of, periodic
 from flare.identify.problem import IdentificationProblem
 from flare.identify.readout import Budget, fit_of
 from flare.identify.regression import independent
 from flare.identify.segments import Segments, rows, thinned
-from flare.identify.selection import Ranking
 from flare.identify.simulation import features, rates, settle_substeps
-from flare.identify.solvers.coordinates import sparsest
+from flare.identify.solvers import template
 from flare.identify.solvers.pruning import overprune, prune
 from flare.identify.solvers.shooting import Effort, Estimate, Shooting, lengthen
 from flare.identify.solvers.starts import Chart, charts, first_fit
@@ -38,9 +43,12 @@ class SparseLatent(ModelFamily):
     """A few learned coordinates, a sparse equation of first or second order in them, and a nonlinear decoder."""
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
-        return self.follow(Screening(problem, Ranking(problem, finished)).stages(), finished)
+        return self.follow(Screening(problem, finished).stages(), finished)
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
+        if most_states := spec.settings.get("straight"):
+            solution = straight.shot(problem, straight.find_laws(problem, most_states))
+            return solution and straight.fit_of(problem, solution)
         equation, how = equation_of(problem, spec.settings), spec.settings.get("vary") or spec.settings.get("start")
         equation.interpolation = spec.interpolation
         if not (how and warm_start):
@@ -59,6 +67,10 @@ class SparseLatent(ModelFamily):
 
     def simplify(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         """Turn to the sparsest coordinates, then eliminate terms backwards."""
+        if isinstance(fit.state, template.Solution):
+            # At the noise, each term has already proved that it is needed.
+            shorter = [] if fit.white else template.eliminate(problem, fit.state)[1:]
+            return filter(None, (straight.fit_of(problem, one) for one in shorter[-1:]))
         estimate = fit.state.only(fit.state.simulation.bounded)
         required, allowed = problem.priors.masks(estimate.equation)
         turned = sparsest(estimate)
@@ -71,10 +83,12 @@ class SparseLatent(ModelFamily):
         *_, pruned = prune(shooting, estimate, problem.parsimony, required)
         # Within `enough`, selection takes the shortest equation, even if it is a little less accurate.
         long = pruned.equation.active_terms > _LONG_EQUATION
-        shorter = overprune(shooting, pruned, required, min(problem.enough, _WORTH_SHORTENING * pruned.error) * long)
-        return filter(None, (_like(problem, one, fit.model) for one in (pruned, *shorter)))
+        further = overprune(shooting, pruned, required, min(problem.enough, _WORTH_SHORTENING * pruned.error) * long)
+        return filter(None, (_like(problem, one, fit.model) for one in (pruned, *further)))
 
     def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
+        if isinstance(fit.state, template.Solution):
+            return straight.alternatives(problem, fit.state)
         estimate = fit.state.only(fit.state.simulation.bounded)
         shooting = Shooting(estimate, _effort(problem, estimate.equation))
         shorter = overprune(shooting, estimate, problem.priors.masks(estimate.equation)[0])
@@ -82,6 +96,9 @@ class SparseLatent(ModelFamily):
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         """Longer and more segments, finer steps and larger networks."""
+        if isinstance(fit.state, template.Solution):
+            yield from filter(None, [straight.fit_of(problem, template.refit(problem, fit), final=True)])
+            return
         equation, screened = fit.model.equation, fit.state.segments.length
         count = min(200, _MOST_STARTS // len(equation.states))
         length = max(min(problem.samples // count, 2000), 2 * screened)

@@ -1,7 +1,7 @@
 """Which dimensions, orders and libraries are tried, and in what order."""
 
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -10,6 +10,7 @@ from flare.dynamics.equation import Equation
 from flare.dynamics.library import Library, Polynomial
 from flare.identify import config
 from flare.identify.families.base import Stages
+from flare.identify.families.sparse import straight
 from flare.identify.families.variants import variants, varied
 from flare.identify.problem import IdentificationProblem
 from flare.identify.selection import Ranking
@@ -52,25 +53,41 @@ def periodic(library: Library) -> bool:
 
 
 class Screening:
-    """Proposes dense candidates, simplest first, until one settles or more terms stop paying.
+    """Proposes the straightened law, and then dense ones, simplest first, until one settles or more terms stop paying.
 
-    `ranking` holds the trials of all families, and only ever ends or skips work. `own` holds this family's so far.
+    `ranking` holds the trials of all families, and only ever ends or skips work. `own` holds the dense ones so far.
     """
 
-    def __init__(self, problem: IdentificationProblem, ranking: Ranking) -> None:
-        self.problem, self.ranking, self.own = problem, ranking, list[Trial]()
+    def __init__(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> None:
+        self.problem = problem
+        self.ranking = ranking = Ranking(problem, finished)
+        self.own: list[Trial] = []
         self.most_states = math.inf
+        self._straight = next((one.spec for one in finished if "straight" in one.spec.settings), None)
+        # A linear model that leaves only noise under an input shows that nonlinear terms have nothing to explain.
+        settled_linear = any(one.linear and ranking.settles(one) for one in ranking.ranked)
+        self.only_linear = bool(settled_linear and problem.inputs and not problem.priors)
         # Once another family has settled, only an equation with fewer states is of interest.
         if rival := next((one for one in ranking.ranked if ranking.settles(one) and one.family != "sparse"), None):
             self.most_states = rival.states // 2 if rival.named else rival.states
             self.most_states *= not rival.named or (problem.estimate or math.inf) <= self.most_states
 
     def stages(self) -> Stages:
+        if spec := self._straight or self._straightening():
+            trials = yield [spec]
+            if any(one in self.ranking.ranked and self.ranking.settles(one) for one in trials):
+                return
         yield from self._fully_observed()
         yield from self._partly_observed()
         for best in self._ranked().finalists()[:2]:
             if self.ranking.in_reach(best) and self.ranking.error(best) > self.problem.enough:
                 yield from variants(self.problem, best, direct=self.ranking.least_error > self.problem.enough)
+
+    def _straightening(self) -> Spec | None:
+        most_states = int(min(self.most_states, straight.MOST_STATES))
+        if self.only_linear or not straight.dimensions(self.problem, most_states):
+            return None
+        return Spec("straightened coordinates", {"straight": most_states})
 
     def _fully_observed(self) -> Stages:
         """Coordinates that one sample shows: first the plainest equations from the estimated dimension down."""
@@ -115,6 +132,8 @@ class Screening:
 
     def _richer(self, dimension: int, before: Ranking) -> Stages:
         """The other libraries at one dimension, two at a time. `before` holds the lower dimensions."""
+        if self.only_linear:
+            return
         plainest = self._plainest(dimension)
         specs = [spec for spec in self._specs(dimension) if spec not in plainest]
         # A leader that was short of coordinates says nothing about the library.
@@ -165,6 +184,10 @@ class Screening:
         while specs and not self._ranked().settled:
             yield from self._fit([replace(one, interpolation=base.spec.interpolation) for one in specs[:2]])
             specs = specs[2:]
+            # Where the first nonlinear terms leave it far behind, richer ones have no chance.
+            grown = [self.ranking.error(one) for one in self.own if one.spec.settings.get("start") == "linear"]
+            if min(grown, default=math.inf) > _NEAR * ranking.least_error:
+                return
 
     def _fit(self, specs: list[Spec]) -> Generator[list[Spec], list[Trial], None]:
         trials = yield [replace(spec, abort_above=self.ranking.abort_above) for spec in specs]

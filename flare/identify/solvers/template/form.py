@@ -11,7 +11,7 @@ import numpy as np
 
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation
-from flare.dynamics.library import Polynomial
+from flare.dynamics.library import Library, Polynomial
 from flare.dynamics.spline import Spline
 from flare.identify import config
 from flare.identify.solvers.template.algebra import Sum, expanded, written
@@ -60,6 +60,7 @@ class Template:
         substeps: Runge-Kutta steps for each sample. `solve` raises it where it must.
         smoothing: The weight of the splines' second differences, relative to that of the data on a coefficient.
         assembly: The body and the elements that the expressions were put together from, if they were.
+        library: That of the `equation`, whose terms come first there.
     """
 
     rates: Sequence[str]
@@ -73,6 +74,7 @@ class Template:
     substeps: int = 1
     smoothing: float = 1e-4
     assembly: Any = None
+    library: Library = field(default_factory=lambda: Polynomial(1), compare=False)
 
     @property
     def states(self) -> list[str]:
@@ -155,14 +157,16 @@ class Template:
 
     def equation(self, inputs: int, dt: float, magnitude: float = 1.0) -> Equation:
         """The equation with numbers in place of the constants."""
+        plain = self.library.terms(self.states, [f"u{index + 1}" for index in range(inputs)])
+        spelling = {monomial: term for term in plain for monomial in self.multiplied_out(term).terms}
         rows = [
-            {written(term): value for term, value in self.multiplied_out(text).terms.items()} for text in self.rates
+            {spelling.get(term) or written(term): value for term, value in self.multiplied_out(text).terms.items()}
+            for text in self.rates
         ]
-        library, terms = Polynomial(1), list(dict.fromkeys(term for row in rows for term in row))
-        plain = library.terms(self.states, [f"u{index + 1}" for index in range(inputs)])
+        terms = list(dict.fromkeys(term for row in rows for term in row))
         delays = [self.constants[name].value if name else 0.0 for name in self.delays]
         equation = Equation(
-            library,
+            self.library,
             len(self.rates),
             self.order,
             inputs,

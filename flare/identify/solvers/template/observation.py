@@ -31,6 +31,7 @@ class Observation:
         centres: Its Gaussians.
         feedthrough: Whether it reads the present inputs too.
         offsets: Whether every channel, also one with an expression, has an offset for each recording.
+        widening: The width of the Gaussians, as a multiple of the usual one.
     """
 
     states: tuple[int, ...] = ()
@@ -38,6 +39,7 @@ class Observation:
     centres: int = 0
     feedthrough: bool = False
     offsets: bool = False
+    widening: float = 1.0
 
     @property
     def curved(self) -> bool:
@@ -110,9 +112,8 @@ class Channels:
         self._observation, self._segments = observation, segments
         written = [channel for channel, text in enumerate(template.outputs) if text]
         decodes = bool(observation.states) and len(written) < problem.channels
-        weights = 1 / problem.scaling.scale.numpy() if weights is None else weights
-        self.scale = weights[written]
         self.values, seen, left_out = _compared(problem, segments, written, decodes, weights)
+        self.scale = (1 / problem.scaling.scale.numpy() if weights is None else weights)[written]
         weight = np.broadcast_to(segments.weight[:, None, None], (*self.values.shape[:2], 1))
         weight = weight if seen is None else weight * seen
         level = (self.values * weight**2).sum((0, 1)) / ((weight**2).sum((0, 1)) + 1e-300)
@@ -123,6 +124,7 @@ class Channels:
         if decodes:
             z = np.nan_to_num(rows(states)[:, observation.states])
             self.basis = Basis.around(z, observation.degree, observation.centres)
+            self.basis.width *= observation.widening
 
     @property
     def projected(self) -> bool:
@@ -170,14 +172,14 @@ def without_spikes(residuals: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _compared(
-    problem: IdentificationProblem, segments: Segments, written: list[int], decodes: bool, weights: np.ndarray
+    problem: IdentificationProblem, segments: Segments, written: list[int], decodes: bool, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """The values to compare, which of them were measured, and the centred modes that are left out."""
     seen, most = segments.seen, min(problem.modes, config.COMPARED_MODES)
-    if decodes and not written and seen is None:
+    if decodes and not written and seen is None and weights is None:
         y = segments.y
         return y[..., :most], None, y[..., most:] - y[..., most:].mean((0, 1))
-    x = problem.responses(segments.y) * weights
+    x = problem.responses(segments.y) * (1 / problem.scaling.scale.numpy() if weights is None else weights)
     others = np.setdiff1d(np.arange(problem.channels), written) if decodes else np.zeros(0, int)
     if seen is not None or len(others) <= most:
         kept = np.concatenate([written, others[:: 1 + len(others) // config.COMPARED_CHANNELS]]).astype(int)
