@@ -17,7 +17,7 @@ from onnx import TensorProto, helper, numpy_helper
 from flare.dynamics.operations import CALLS
 from flare.dynamics.spline import Spline
 from flare.errors import FlareError
-from flare.export.graph import Expressions, Function, Node
+from flare.model.graph.nodes import Expressions, Function, Node
 
 OPSET = 18
 # The oldest file version for that set of operators, so that older runtimes open it.

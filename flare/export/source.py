@@ -7,8 +7,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
 from flare.dynamics.spline import Spline
-from flare.export.description import SWEEPS, Description
-from flare.export.graph import Expressions
+from flare.model.graph.description import SWEEPS, Description
+from flare.model.graph.nodes import Expressions
 from flare.model.model import Model
 
 

@@ -20,12 +20,12 @@ import numpy as np
 
 from flare.dynamics.operations import CALLS
 from flare.errors import FlareError, FlareWarning
-from flare.export.description import describe
-from flare.export.graph import Function
 from flare.export.source import Language, render
 from flare.files import atomic
 from flare.model import estimation
 from flare.model.equilibria import equilibria, resting_input
+from flare.model.graph.description import describe
+from flare.model.graph.nodes import Function
 from flare.model.model import Model
 
 _PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}

@@ -10,11 +10,11 @@ import numpy as np
 
 from flare.dynamics.operations import CALLS
 from flare.errors import FlareError
-from flare.export.description import describe
-from flare.export.graph import Function, Node
 from flare.export.source import Language, render
 from flare.files import write_text
 from flare.model import estimation
+from flare.model.graph.description import describe
+from flare.model.graph.nodes import Function, Node
 from flare.model.model import Model
 
 # An operator's sign, and how tightly it binds.

@@ -10,11 +10,11 @@ import onnx
 from onnx import TensorProto
 
 from flare.errors import FlareError
-from flare.export.description import SWEEPS, describe
-from flare.export.graph import Node
 from flare.export.onnx_builder import Builder, Value
 from flare.export.onnx_estimation import refined
 from flare.files import atomic
+from flare.model.graph.description import SWEEPS, describe
+from flare.model.graph.nodes import Node
 from flare.model.model import Model
 
 FORMAT_VERSION = 1

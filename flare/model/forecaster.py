@@ -14,6 +14,7 @@ from flare.errors import FlareError, FlareWarning
 from flare.model import arguments
 from flare.model.error_bars import Uncertainty
 from flare.model.estimation import Refinement, fitted_samples, refined
+from flare.model.noise import Noise
 from flare.model.scaling import Scaling
 from flare.networks.base import Decoder, Encoder, Layout
 from flare.networks.expression import ExpressionDecoder
@@ -69,6 +70,7 @@ class Forecaster(nn.Module):
         if isinstance(decoder, ExpressionDecoder):
             decoder.use_units(scaling.affine(), scaling.input_mean, scaling.input_scale)
         self.uncertainty = Uncertainty()
+        self.noise = Noise()
         self.refinement: Refinement | None = None
         self.register_buffer("state_scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("state_range", torch.tensor([[-DIVERGED] * n, [DIVERGED] * n], dtype=torch.float64))

@@ -11,6 +11,7 @@ from flare.errors import FlareError, FlareWarning
 from flare.model.arguments import numbers
 from flare.model.equilibria import INSIDE, constant_input, equilibria, jacobians, resting_input
 from flare.model.forecaster import Forecaster
+from flare.model.noise import noises_of
 from flare.model.state_space import Linearization
 
 # An input of zero is near the data if at least this share of the input's range lies on either side of it.
@@ -35,6 +36,7 @@ def linearize(model: Forecaster, state: Any = None, u: Any = None) -> Linearizat
     whole = np.vstack([np.eye(n - d, n + len(u), d), slopes])
     symbols = Equations.of(equation, model.signals.input_names)
     names = (symbols.meaning(symbol) for symbol in symbols.variables[:n])
+    noises = noises_of(model)
     return Linearization(
         A=whole[:, :n],
         B=whole[:, n:],
@@ -50,6 +52,8 @@ def linearize(model: Forecaster, state: Any = None, u: Any = None) -> Linearizat
         inputs=list(model.signals.input_names),
         outputs=list(model.signals.response_names),
         dt=equation.dt,
+        Q=noises.process / equation.dt,
+        noise=noises.sensors,
     )
 
 

@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flare.errors import FlareError
 from flare.model.file import save
 from flare.model.forecaster import Forecaster
 from flare.model.linearization import linearize
+from flare.model.observer import Observer
+from flare.model.sensors import best_sensors
 from flare.model.state_space import Linearization
 from flare.model.uncertainty import Interval, outlooks, require
 
 if TYPE_CHECKING:
     from flare.model.design import Design
+    from flare.model.graph.to_casadi import CasadiModel
     from flare.model.symbolic import Equations
 
 
@@ -78,6 +82,31 @@ class Model(Forecaster):
             u: The constant input. By default zero where the training range lies on both sides of it, or else its mean.
         """
         return linearize(self, state, u)
+
+    def observer(self, hold: bool = False, load: Any = 0.0, noise: Any = None) -> Observer:
+        """A running estimator of the state and of all responses, from whichever sensors there are at each sample.
+
+        Args:
+            hold: Whether each input stays as it is until the next sample, as under a digital controller. By default
+                it is interpolated as in the fit.
+            load: To estimate an unmeasured load that acts like the input: how far it may drift in one sample, in the
+                input's units. One number, or one for each input.
+            noise: The standard deviation of the sensors' noise, if it is not that of the training data. One number,
+                or one for each response.
+        """
+        return Observer(self, hold, load, noise)
+
+    def best_sensors(self, count: int) -> list[str]:
+        """The names of the `count` responses from which the observer best recovers all, the most useful first."""
+        return list(best_sensors(self, count))
+
+    def to_casadi(self) -> "CasadiModel":
+        """The CasADi functions `rate(x, u)`, `step(x, u)` and `output(x, u)`, where `x` is the observer's `state`."""
+        try:
+            from flare.model.graph.to_casadi import translated
+        except ModuleNotFoundError as error:
+            raise FlareError("to_casadi needs CasADi. Install it with: pip install casadi") from error
+        return translated(self)
 
     def save(self, path: str | Path) -> Path:
         """Write `model.safetensors` into the folder `path`, or to `path` itself if it has that suffix."""

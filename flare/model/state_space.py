@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from flare.files import atomic
 from flare.model.modes import MODE_HEADINGS, Mode, columns, mode_cells, modes_of, stability
 
 # A matrix with more rows or columns than this is left out of the text.
+_LARGEST_COVARIANCE = 256
 _WIDEST = 12
 # The gain of an integrator is told from a finite one at this share of the slowest other pole.
 _NEAR_ZERO = 1e-7
@@ -35,6 +36,8 @@ class Linearization:
         inputs: The names of the columns of `B`.
         outputs: The names of the rows of `C`; none for video.
         dt: The sampling interval of the data.
+        Q: (states, states), the intensity of the white noise on `x'`. Over one sample its covariance is `Q * dt`.
+        noise: (outputs,), the standard deviation of the noise on each sample of each output.
     """
 
     A: np.ndarray
@@ -51,6 +54,13 @@ class Linearization:
     inputs: list[str]
     outputs: list[str]
     dt: float
+    Q: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    noise: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def R(self) -> np.ndarray:
+        """(outputs, outputs), the covariance of the noise on one sample of the outputs."""
+        return np.diag(self.noise**2)
 
     @property
     def modes(self) -> list[Mode]:
@@ -96,7 +106,7 @@ class Linearization:
             raise FlareError("to_control needs python-control. Install it with: pip install control") from error
         # A full stop separates a system from its signal there.
         inputs, outputs = ([name.replace(".", "_") for name in names] for names in (self.inputs, self.outputs))
-        return control.ss(*self._rational(pade), inputs=inputs or None, outputs=outputs or None)
+        return control.ss(*self._rational(pade), dt=0, inputs=inputs or None, outputs=outputs or None)
 
     def save_mat(self, path: str | Path) -> Path:
         """Write a MATLAB file with the matrices, `poles`, `gains`, `delays`, the point and the names."""
@@ -149,7 +159,10 @@ class Linearization:
         return "\n".join(lines + ["", f"Too large to show, but in the JSON: {', '.join(large)}."] * bool(large))
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return {key: getattr(self, key) for key in ("A", "B", "C", "D", "gains", "delays", "state", "u", "response")}
+        keys = ["A", "B", "C", "D", "Q", "noise", "gains", "delays", "state", "u", "response"]
+        if len(self.noise) <= _LARGEST_COVARIANCE:
+            keys.append("R")
+        return {key: getattr(self, key) for key in keys}
 
     def _transfer(self, s: complex) -> np.ndarray:
         return self.C @ np.linalg.solve(s * np.eye(len(self.A)) - self.A, self.B) * np.exp(-s * self.delays) + self.D

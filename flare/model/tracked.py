@@ -15,6 +15,7 @@ from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.model import arguments
 from flare.model.model import Model
+from flare.model.observer import Observer
 from flare.model.uncertainty import Interval
 
 if TYPE_CHECKING:
@@ -112,6 +113,14 @@ class TrackedModel(Model):
         """The linear model of small motions. Its outputs are the objects' coordinates."""
         return self.tracks.linearize(*given, **named)
 
+    def observer(self, hold: bool = False, load: Any = 0.0, noise: Any = None) -> Observer:
+        """An observer of frames. That of `tracks` takes and gives the objects' coordinates."""
+        return _FrameObserver(self, hold, load, noise)
+
+    def to_casadi(self) -> Any:
+        """As for any model. Its outputs are the objects' coordinates."""
+        return self.tracks.to_casadi()
+
     def _past(self, history: Any) -> np.ndarray:
         """The coordinates in the frames of a history that matter. Those before them are left missing."""
         x, batched = arguments.responses(self.signals, history, "history", self.window)
@@ -120,6 +129,24 @@ class TrackedModel(Model):
         if usable := int(np.logical_and.accumulate(whole).sum()):
             found[:, -usable:] = self.locate(x[:, -usable:])
         return found if batched else found[0]
+
+
+class _FrameObserver(Observer):
+    """Finds the objects in each frame, and draws its estimates. A frame with any NaN counts as not measured."""
+
+    def __init__(self, model: TrackedModel, *settings: Any) -> None:
+        super().__init__(model.tracks, *settings)
+        self._frames = model
+
+    def step(self, u: Any = None, y: Any = None) -> np.ndarray:
+        if y is not None:
+            frame = arguments.responses(self._frames.signals, [y], "y", 1)[0][0]
+            tracker = self._frames.tracker
+            y = tracker.coordinates(tracker.locate(frame))[0] if np.isfinite(frame).all() else None
+        return self._frames.draw(super().step(u, y))
+
+    def forecast(self, u: Any = None, steps: int | None = None) -> np.ndarray:
+        return self._frames.draw(super().forecast(u, steps))
 
 
 def plain(model: Model) -> Model:

@@ -9,6 +9,7 @@ from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError
 from flare.model.model import Model
+from flare.model.noise_fit import estimate_noise
 from flare.model.uncertainty import Uncertainty
 from flare.training.phase import Phase
 from flare.training.validation import validation_error
@@ -35,6 +36,7 @@ class Calibrate(Phase):
             module.evidence["warnings"].append(f"The model has no error bars. {fault}")
         else:
             module.evidence[module.key]["members"] = len(model.uncertainty.shifts)
+        estimate_noise(model, module.splits["train"], module.splits["val"])
         for name, other in module.kept.items():
             if name.startswith("alternative_"):
                 _with_error_bars(other.eval(), module, val.with_records(excerpts(val, _FOR_ALTERNATIVES)), 1.0)

@@ -9,9 +9,9 @@ from flare.dynamics.equation import DIVERGED
 from flare.dynamics.forcing import delay_taps
 from flare.dynamics.spline import Spline
 from flare.errors import FlareError, FlareWarning
-from flare.export import networks
-from flare.export.graph import Expressions, Function, Node, argument, constant, join
-from flare.model.model import Model
+from flare.model.forecaster import Forecaster
+from flare.model.graph import networks
+from flare.model.graph.nodes import Expressions, Function, Node, argument, constant, join
 from flare.networks.base import Layout
 from flare.networks.expression import ExpressionDecoder
 
@@ -66,14 +66,11 @@ class Description(NamedTuple):
         return next((node.value for node in self.decode.nodes() if node.operation == "outputs"), None)
 
     def refuse_foreign(self, format: str) -> None:
-        for node in (node for one in self.functions for node in one.nodes() if node.operation == "foreign"):
-            raise FlareError(
-                f"The {format} format holds only FLARE's own networks, and this model has a "
-                f"{type(node.value.network).__name__}, which only torch can translate. Use --format onnx."
-            )
+        for function in self.functions:
+            function.refuse_foreign(format)
 
 
-def describe(model: Model) -> Description:
+def describe(model: Forecaster) -> Description:
     equation = model.equation
     if not equation.library.fusable:
         raise FlareError(
@@ -100,12 +97,12 @@ def describe(model: Model) -> Description:
     return Description._make([*parts, tableau, substeps, float(DIVERGED * equation.magnitude)])
 
 
-def _scaled(model: Model, x: Node) -> Node:
+def _scaled(model: Forecaster, x: Node) -> Node:
     y = (x - constant("mean", model.scaling.mean)) / constant("scale", model.scaling.scale)
     return y @ constant("modes", model.scaling.modes) if model.scaling.compressed else y
 
 
-def _encoding(model: Model) -> tuple[Function, Function]:
+def _encoding(model: Forecaster) -> tuple[Function, Function]:
     scaling, equation = model.scaling, model.equation
     x = argument("x", scaling.mean.numel())
     u, seen = _inputs(model, model.past_inputs)
@@ -119,21 +116,16 @@ def _encoding(model: Model) -> tuple[Function, Function]:
     )
 
 
-def _decoding(model: Model) -> tuple[Function, Function]:
+def response(model: Forecaster) -> Function:
+    """The decoder in double precision throughout, and with angles that are not wrapped."""
+    state, u, x, _ = _decoded(model, rounded=False)
+    return Function("respond", "The responses, flattened and not wrapped, at a state and an input.", (state, u), x)
+
+
+def _decoding(model: Forecaster) -> tuple[Function, Function]:
     """From a state and an input to the responses, and to the scaled responses."""
-    scaling, decoder = model.scaling, model.decoder
-    state = argument("state", len(model.equation.states))
-    u, seen = _inputs(model, model.feedthrough)
-    z = state[: model.equation.dimension]
-    if type(decoder) is ExpressionDecoder:
-        outputs = Expressions(decoder.expressions, decoder.variables, decoder.splines)
-        x = Node("outputs", len(outputs.texts), (join(z, u if seen.size else seen),), outputs)
-        y = _scaled(model, x)
-    else:
-        x = y = networks.decoding(decoder, scaling.shape, z.apply("single").named("z"), seen).named("y")
-        if scaling.compressed:
-            x = Node("matmul_transposed", scaling.mean.numel(), (y, constant("modes", scaling.modes)))
-        x = x * constant("scale", scaling.scale) + constant("mean", scaling.mean)
+    scaling = model.scaling
+    state, u, x, y = _decoded(model, rounded=True)
     if scaling.periods.any():
         x = Node("wrap", x.size, (x, constant("periods", scaling.periods), constant("origins", scaling.origins)))
     return (
@@ -142,10 +134,27 @@ def _decoding(model: Model) -> tuple[Function, Function]:
     )
 
 
-def _inputs(model: Model, visible: bool) -> tuple[Node, Node]:
+def _decoded(model: Forecaster, rounded: bool) -> tuple[Node, Node, Node, Node]:
+    """The state, the input, the responses and the scaled responses. A network's arguments may be `rounded`."""
+    scaling, decoder = model.scaling, model.decoder
+    state = argument("state", len(model.equation.states))
+    u, seen = _inputs(model, model.feedthrough, rounded)
+    z = state[: model.equation.dimension]
+    if type(decoder) is ExpressionDecoder:
+        outputs = Expressions(decoder.expressions, decoder.variables, decoder.splines)
+        x = Node("outputs", len(outputs.texts), (join(z, u if seen.size else seen),), outputs)
+        return state, u, x, _scaled(model, x)
+    z = z.apply("single") if rounded else z
+    x = y = networks.decoding(decoder, scaling.shape, z.named("z"), seen).named("y")
+    if scaling.compressed:
+        x = Node("matmul_transposed", scaling.mean.numel(), (y, constant("modes", scaling.modes)))
+    return state, u, x * constant("scale", scaling.scale) + constant("mean", scaling.mean), y
+
+
+def _inputs(model: Forecaster, visible: bool, rounded: bool = True) -> tuple[Node, Node]:
     """The inputs, and what a network sees of them."""
     u, scaling = argument("u", len(model.signals.input_names)), model.scaling
     if not (visible and u.size):
         return u, argument("nothing", 0)
     scaled = (u - constant("input_mean", scaling.input_mean)) / constant("input_scale", scaling.input_scale)
-    return u, scaled.apply("single").named("seen")
+    return u, (scaled.apply("single") if rounded else scaled).named("seen")

@@ -1,13 +1,16 @@
 """FLARE's networks as expressions. Any other network stays a torch module, which only ONNX can take."""
 
 import copy
+import itertools
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
-from flare.export.graph import Node, argument, constant, join
+from flare.model.graph.nodes import Node, argument, constant, join
 from flare.networks.base import Decoder, Encoder, Layout
 from flare.networks.basis import Basis
 from flare.networks.conv import ConvDecoder, ConvEncoder
@@ -70,6 +73,17 @@ def decoding(decoder: Decoder, shape: tuple[int, ...], z: Node, u: Node) -> Node
     if type(decoder) is MlpDecoder:
         return _perceptron("decoder", decoder.layers, join(z, u))
     return Node("foreign", math.prod(shape), (join(z, u),), Foreign(decoder, (), (z.size,)))
+
+
+def doubling_matrix(weights: np.ndarray, shape: tuple[int, ...]) -> sparse.csc_matrix:
+    """The layer `double`, without its bias, as a matrix on flattened maps of `shape` (channels, height, width)."""
+
+    def shift(size: int, tap: int) -> sparse.csc_matrix:
+        return sparse.eye(2 * size, k=1 - tap, format="csc")[:, ::2]
+
+    taps = itertools.product(*map(range, weights.shape[2:]))
+    parts = (sparse.kron(weights[..., i, j].T, sparse.kron(shift(shape[1], i), shift(shape[2], j))) for i, j in taps)
+    return sparse.csc_matrix(sum(parts))
 
 
 def _basis(owner: str, basis: Basis, points: Node) -> Node:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flare.dynamics.program import translate
 from flare.dynamics.spline import Spline
+from flare.errors import FlareError
 
 
 @dataclass(eq=False)
@@ -95,6 +96,13 @@ class Function(NamedTuple):
 
         visit(self.result)
         return list(ordered)
+
+    def refuse_foreign(self, format: str) -> None:
+        for node in (node for node in self.nodes() if node.operation == "foreign"):
+            raise FlareError(
+                f"The {format} format holds only FLARE's own networks, and this model has a "
+                f"{type(node.value.network).__name__}, which only torch can translate. Use --format onnx."
+            )
 
 
 def argument(name: str, size: int) -> Node:

@@ -1,0 +1,1 @@
+"""Fields: quantities on a grid, a mesh or a cloud of points."""

@@ -1,0 +1,1 @@
+"""A model as a few operations on vectors, which the observer runs and each export translates."""
