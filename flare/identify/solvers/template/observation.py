@@ -122,7 +122,7 @@ class Channels:
         self.weight, self.rest = weight / np.sqrt(total), float(rest / total)
         self.basis = None
         if decodes:
-            z = np.nan_to_num(rows(states)[:, observation.states])
+            z = np.nan_to_num(rows(states)[:, observation.states]).clip(-1e100, 1e100)
             self.basis = Basis.around(z, observation.degree, observation.centres)
             self.basis.width *= observation.widening
 
