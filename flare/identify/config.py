@@ -144,6 +144,8 @@ ELEMENT_PRICE, READING_SHARE = 0.025, 0.3
 PROMISING, RACED_ELEMENTS = 0.08, 4
 # Bounds on the work: moves, elements, places of one kind in series, directions of a force, and states of a body.
 MOST_MOVES, MOST_ELEMENTS, MOST_PORTS, MOST_DIRECTIONS, MOST_BODY_STATES = 9, 4, 4, 8, 10
+# Another family's equation serves as a body up to so many terms. Each is a constant of every later fit.
+MOST_BODY_TERMS = 48
 # Directions whose signals correlate this much end in the same fit.
 SAME_DIRECTION = 0.97
 # The orders of a first body. The smallest is taken whose error is within this factor of the least, since further modes

@@ -132,6 +132,7 @@ def _linear(
     # Each mode with its gains and its path, and after them their conjugates.
     table = np.hstack([gains * fitting.factor, found.z.transpose(1, 0, 2).reshape(len(poles), -1)])
     poles, table, gains = (np.concatenate([part, part[paired].conj()]) for part in (poles, table, gains))
+    order = len(poles)  # A pole at the Nyquist frequency counts twice.
     blocks = [[at, len(paired) + number] for number, at in enumerate(np.flatnonzero(paired))]
     blocks += [[at] for at in np.flatnonzero(~paired)]
     if order == 2 and abs(poles[0] - poles[1]) > 0:

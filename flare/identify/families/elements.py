@@ -90,5 +90,6 @@ def _stages(problem: IdentificationProblem, ranking: Ranking, own: str) -> Stage
             yield spec("elements on one mode", config.LONG, orders=[2])
     others = [one for one in ranking.ranked if one.family in ("measured", "sparse") and one.step == "screen"]
     others = [one for one in others if one.states <= config.SMALL_ORDER and one.error < config.POOR]
+    others = [one for one in others if one.terms <= config.MOST_BODY_TERMS]
     if not ranking.settled and others and ranking.in_reach(others[0]):
-        yield spec(f"elements on {others[0].spec.label}", config.LAST, others[0].key)
+        yield spec(f"elements on {others[0].spec.label}", config.LONG, others[0].key)

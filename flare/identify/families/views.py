@@ -64,7 +64,7 @@ class Views(ModelFamily):
 
 def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
     def spec(label: str, columns: list[int], *families: str) -> Spec:
-        return Spec(label, {"columns": columns, "families": list(families)}, config.LAST)
+        return Spec(label, {"columns": columns, "families": list(families)}, config.ROUND_SPREAD * config.LAST)
 
     every, names = range(problem.channels), problem.signals.response_names
     if 2 < problem.channels <= _FEW_COLUMNS:

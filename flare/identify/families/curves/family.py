@@ -27,7 +27,7 @@ from flare.identify.trials import Fit, Spec, Trial
 
 _ORDERS = (3, 6, 10, 14, 20, 28, 40)
 # More modes count as a gain if they cut the error by this factor.
-_GAIN = 0.9
+_GAIN = 0.8
 _SAMPLES = 8000
 # Gauss-Newton is affordable for so many gains. Beyond, the lifted inputs are reduced to the combinations that act.
 _MOST_GAINS = 700
@@ -51,7 +51,7 @@ class InputCurves(ModelFamily):
         ranking = Ranking(problem, finished)
         # With few channels, `blocks` and `elements` fit such curves.
         suits = problem.drives and problem.channels > config.SMALL_ORDER and not (ranking.settled or ranking.short)
-        return self.follow(_stages(problem, ranking), finished) if suits else []
+        return self.follow(_stages(problem), finished) if suits else []
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         if not (lifting := _lifting(problem)):
@@ -63,12 +63,12 @@ class InputCurves(ModelFamily):
         return filter(None, [_fitted(problem, long_segments(problem, 2 * _SAMPLES), fit.state, 10)])
 
 
-def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
+def _stages(problem: IdentificationProblem) -> Stages:
     least = np.inf
     for order in (order for order in _ORDERS if order == _ORDERS[0] or order <= 1.5 * problem.modes):
         states = min(order, problem.scaling.shape[0])
         (trial,) = yield [Spec(f"{states} modes behind curves", {"states": states}, config.GROWING)]
-        if not trial.error < _GAIN * least or trial.error > 2 * config.FAR_BEHIND * ranking.least_error:
+        if not trial.error < _GAIN * least:
             return
         least = trial.error
 

@@ -116,7 +116,9 @@ class Screening:
             yield from self._other_input(dimension)
             yield from self._richer(dimension, before)
             yield from self._other_input(dimension)
-            idle = idle + 1 if self._ranked(dimension).least_cost > before.least_cost - _GAIN else 0
+            gained = self._ranked(dimension).least_cost < before.least_cost - _GAIN
+            too_few = any(one.message == TOO_FEW for one in self.own if one.spec.settings["dimension"] == dimension)
+            idle = 0 if gained or too_few or not self.ranking.ranked else idle + 1
             if any(map(self.ranking.settles, self._ranked(dimension).ranked)) or (dimension >= around and idle >= 2):
                 break
         for dimension in postponed:

@@ -40,6 +40,8 @@ MOST_STATES = max(_DEGREES)
 _LENGTH, _SAMPLES, _LEAST_LENGTH, _LEAST_SAMPLES = 400, 6400, 24, 600
 # The turns of one dense law, and the guesses with a function, that are fitted.
 _TURNS, _GUESSES = 4, 8
+# A law of many states is not short if each rate has more terms than this, on average.
+_MOST_TERMS_EACH = 6
 # The most times that the manifold is charted again, in the coordinates of the best law.
 _LAPS = 3
 
@@ -134,9 +136,15 @@ class Search:
         dense = self._dense(readout)
         least = min((law.misfit for law in dense), default=math.inf)
         self._set_price(least)
+        # With more than two states there are no functions to add, and each turn is costly.
+        costly = len(self.form.states) > 2
+        if costly and least > 2 * config.ABOVE_NOISE:
+            return
         for law in dense:
             if law.misfit < 1.5 * np.clip(least, 1, config.HOPELESS) and self._may_gain(law):
                 self._turn(law)
+                if costly and self.laws and self.laws[0].mask.sum() > _MOST_TERMS_EACH * self.form.d:
+                    return
         self._add_functions(readout)
         for _ in range(_LAPS):
             if self.misfit > config.HOPELESS or out_of_time() or not self._lap():
