@@ -129,8 +129,8 @@ COMPARED_MODES, COMPARED_CHANNELS = 16, 128
 SPIKE = 3.5
 # Up to so many channels, each is written out as an expression in the states.
 WRITTEN_CHANNELS = 32
-# Below this error the responses count as explained, so that no view of them is searched.
-EXPLAINED = 0.01
+# Below this error, or this share of a linear model's, the responses count as explained, and no view is searched.
+EXPLAINED, EXPLAINED_SHARE = 0.01, 0.1
 
 # --- Growing elements on a body.
 # It comes before the long searches, which it often spares.
@@ -144,6 +144,11 @@ ELEMENT_PRICE, READING_SHARE = 0.025, 0.3
 PROMISING, RACED_ELEMENTS = 0.08, 4
 # Bounds on the work: moves, elements, places of one kind in series, directions of a force, and states of a body.
 MOST_MOVES, MOST_ELEMENTS, MOST_PORTS, MOST_DIRECTIONS, MOST_BODY_STATES = 9, 4, 4, 8, 10
+# With more unknowns than this, growth ends at a move that leaves more than the second share of the error. Many small
+# gains mean a nonlinearity that is spread out, which is no element.
+LARGE_BODY, LARGE_GAIN = 30, 0.7
+# It also ends where a curved decoder reads more states than this, since that decoder only mimics further ones.
+MOST_CURVED_STATES = 6
 # Another family's equation serves as a body up to so many terms. Each is a constant of every later fit.
 MOST_BODY_TERMS = 48
 # Directions whose signals correlate this much end in the same fit.

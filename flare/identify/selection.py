@@ -157,6 +157,7 @@ class Ranking:
         for one in sorted(self.ranked, key=self.behind_linear):
             repeats = any(
                 other.family == one.family
+                and other.summary == one.summary
                 and (
                     set(other.vocabulary) <= set(one.vocabulary)
                     or (one.linear and other.linear and one.states >= other.states)

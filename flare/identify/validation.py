@@ -31,7 +31,7 @@ def validate(problem: IdentificationProblem, model: Model) -> Scores:
     """All that selection needs to know of a model's forecasts."""
     errors, residuals = _free_runs(problem, model)
     error = float(errors.mean())
-    white = error < config.LOUDEST_NOISE and (is_white(residuals) or error * _coloured(residuals) < problem.enough)
+    white = error < config.LOUDEST_NOISE and (is_white(residuals) or error * coloured_share(residuals) < problem.enough)
     short, blown_up = short_error(problem, model), _stress(problem, model)
     training_run, memory = _training_run(problem, model), _memory(residuals, problem.pace)
     return Scores(error, tuple(errors.tolist()), short, blown_up, white, training_run, memory, _decay(problem, model))
@@ -59,7 +59,7 @@ def is_white(residuals: np.ndarray) -> bool:
     return bool(lags) and all((np.abs(np.mean(r[:, lag:] * r[:, :-lag], axis=(0, 1))) < bound).all() for lag in lags)
 
 
-def _coloured(residuals: np.ndarray) -> float:
+def coloured_share(residuals: np.ndarray) -> float:
     """The relative size of the part of the residuals that is no white noise, from their largest autocovariance."""
     lags = [lag for lag in config.WHITE_LAGS if lag < residuals.shape[1]]
     shared = [np.abs(np.mean(residuals[:, lag:] * residuals[:, :-lag], axis=(0, 1))).sum() for lag in lags]

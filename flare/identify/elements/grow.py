@@ -22,7 +22,7 @@ from flare.identify.problem import IdentificationProblem
 from flare.identify.solvers.marquardt import out_of_time
 from flare.identify.solvers.template import Effort, Solution, best_of, eliminate, polish
 from flare.identify.solvers.template.shooting import Shooting
-from flare.identify.validation import is_white
+from flare.identify.validation import coloured_share, is_white
 
 _HEAT, _ROUGH, _CAREFUL = Effort(5, 2e-2, 2000, caution=0.1), Effort(14, 5e-3, 2500), Effort(20, 2e-3, 5000)
 
@@ -54,6 +54,10 @@ def grown(problem: IdentificationProblem, body: Solution, elements: Sequence[Ele
         better = _winner(problem, solution, chain(*likely)) or _winner(problem, solution, chain(*last_resort))
         if not better:
             break
+        curved = better.observation.curved and len(better.observation.states) > config.MOST_CURVED_STATES
+        meagre = better.error > config.LARGE_GAIN * solution.error
+        if curved or (meagre and len(better.template.unknowns) > config.LARGE_BODY):
+            return better
         solution = _reduced(problem, better, lambda one: [*moves.detached(problem, one)][:-1])
     return solution
 
@@ -86,7 +90,10 @@ def shortest(problem: IdentificationProblem, solution: Solution) -> Solution:
 
 def _only_noise(problem: IdentificationProblem, solution: Solution) -> bool:
     point = Shooting(problem, solution, Effort()).start
-    return solution.error < problem.enough / 2 or bool(point and is_white(point.residuals))
+    if not point or solution.error < problem.enough / 2:
+        return bool(point)
+    coloured = coloured_share(point.residuals) * math.sqrt(np.mean(point.residuals**2))
+    return is_white(point.residuals) or coloured < problem.enough
 
 
 def _settled(problem: IdentificationProblem, solution: Solution) -> Solution:

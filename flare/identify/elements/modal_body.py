@@ -197,5 +197,7 @@ def _embodied(problem: IdentificationProblem, solution: Solution, linear: Linear
         solution.template, substeps=max(solution.template.substeps, math.ceil(fastest / config.LONGEST_STEP))
     )
     observation = replace(solution.observation, states=tuple(range(n))) if old else Observation(tuple(range(n)))
+    while observation.degree > 1 and math.comb(n + observation.degree, n) > config.DECODER_FEATURES:
+        observation = replace(observation, degree=observation.degree - 1)
     solution = replace(solution, template=template, observation=observation)
     return assembled(problem, solution, assembly, constants, {"body": linear.states})

@@ -42,7 +42,7 @@ class Views(ModelFamily):
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
         ranking = Ranking(problem, finished)
-        idle = problem.signals.is_video or ranking.settled or ranking.least_error < config.EXPLAINED
+        idle = problem.signals.is_video or ranking.settled or _near_noise(problem, ranking)
         return [] if idle else self.follow(_stages(problem, ranking), finished)
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
@@ -60,6 +60,12 @@ class Views(ModelFamily):
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         return filter(None, [_fit(problem, refit(problem, fit), fit.summary, final=True)])
+
+
+def _near_noise(problem: IdentificationProblem, ranking: Ranking) -> bool:
+    """Whether some model is so accurate that a few sensors cannot show more than all did."""
+    linear = min((ranking.error(one) for one in ranking.ranked if one.linear), default=0.0)
+    return ranking.least_error < max(config.EXPLAINED, config.EXPLAINED_SHARE * linear)
 
 
 def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:
