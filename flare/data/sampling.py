@@ -41,8 +41,12 @@ def in_order(t: np.ndarray, where: Callable[[int], str]) -> tuple[list[np.ndarra
     if (np.abs(t[back] - t[0]) < 2 * usual).all() and (t[back - 1] - t[back] > 2 * usual).all():
         return np.split(index, back), f"time starts again {count(len(back), 'time')}; each start begins a recording."
     order = np.argsort(t, kind="stable")
-    steps = np.diff(t[order])
-    if (steps <= 0.1 * np.median(steps)).sum() <= (np.abs(np.diff(t)) <= 0.1 * np.median(steps)).sum():
+    before, steps = np.abs(steps), np.diff(t[order])
+    repeats = (steps <= 0.1 * np.median(steps)).sum() > (before <= 0.1 * np.median(steps)).sum()
+    # A clock that was set back lays one stretch over another, where sorting would halve the steps.
+    short = 0.75 * (usual if 10 * len(back) < len(t) else np.median(steps))
+    interleaves = (steps < short).sum() > (before < short).sum() + 2 * len(back)
+    if not (repeats or interleaves):
         return [order], f"time steps back {count(len(back), 'time')}, so the samples were sorted by time."
     if back[0] == len(t) - 1:
         return [index[:-1]], "the last sample was left out, as its time runs backwards."

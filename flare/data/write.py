@@ -79,18 +79,26 @@ def write_video(path: str | Path, frames: np.ndarray | list[np.ndarray], fps: fl
 
 
 def _write_table(path: str | Path, data: Trajectories, extra: dict[str, list[np.ndarray]], delimiter: str) -> None:
-    names = [*data.input_names, *data.response_names, *(f"{one}_{key}" for key in extra for one in data.response_names)]
+    names = [*data.input_names, *data.response_names]
+    for name in (f"{one}_{key}" for key in extra for one in data.response_names):
+        names.append(_unused([name], names))
     numbered = len(data) > 1 or "record" in names
+    first = [_unused(["record", "recording", "run"], names)] * numbered + [_unused(["t", "time", "seconds"], names)]
     # A spreadsheet would run a name such as =A1. The apostrophe keeps it text, and FLARE's reader drops it again.
     names = [f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name for name in names]
     encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"  # Excel needs the mark.
     with atomic(path) as temporary, temporary.open("w", encoding=encoding, newline="") as file:
         quoting: Any = csv.QUOTE_ALL if any(set(name) & set(",;\t") for name in names) else csv.QUOTE_MINIMAL
         header = csv.writer(file, delimiter=delimiter, lineterminator="\n", quoting=quoting)
-        header.writerow(["record"] * numbered + ["t", *names])
+        header.writerow([*first, *names])
         for index, (t, u, x, _) in enumerate(data):
             for block in blocks(x):
                 lead = [[str(index + 1)] * numbered + [f"{time:.15g}"] for time in t[block]]
                 arrays = (u, x, *(np.asarray(more[index]) for more in extra.values()))
                 cells = [np.where(np.isnan(one[block]), "", one[block].astype(str)) for one in arrays]
                 file.writelines(delimiter.join(row) + "\n" for row in np.hstack([lead, *cells]).tolist())
+
+
+def _unused(choices: list[str], taken: list[str]) -> str:
+    """The first of the `choices` that is not taken, or else the last with underscores after it."""
+    return next((name for name in choices if name not in taken), None) or _unused([f"{choices[-1]}_"], taken)

@@ -38,6 +38,7 @@ class _Real(NamedTuple):
     causality: str
     start: float
     description: str
+    unit: str = ""
 
 
 def write(model: Model, path: Path) -> list[Path]:
@@ -72,7 +73,13 @@ def write(model: Model, path: Path) -> list[Path]:
     files = {"sources/model.h": header}
     for name in ("modelDescription.xml", "sources/fmu.c", "sources/stepping.h", "sources/history.h"):
         files[name] = render(f"{Path(name).name}.jinja", model, description, **values)
-    binary = _compile(files, identifier)
+    try:
+        binary = _compile(files, identifier)
+    except OSError as error:
+        cause = error.strerror or error
+        raise FlareError(
+            f"Cannot build the FMU in {tempfile.gettempdir()}: {cause}. Make room, or set TMPDIR."
+        ) from error
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, text in files.items():
             archive.writestr(name, text)
@@ -83,7 +90,7 @@ def write(model: Model, path: Path) -> list[Path]:
 def _reals(model: Model) -> list[_Real]:
     """The real variables, in the order of their value references."""
     signals, u, state = model.signals, resting_input(model).tolist(), _rest(model).tolist()
-    taken = {"delay", "use_history"}
+    taken = {"delay", "use_history", "interpolate"}
 
     def free(name: str) -> str:
         name = _printable(name)
@@ -95,6 +102,10 @@ def _reals(model: Model) -> list[_Real]:
     inputs, outputs = ([free(name) for name in names] for names in (signals.input_names, signals.response_names))
     reals = [_Real(name, "input", start, "") for name, start in zip(inputs, u, strict=True)]
     reals += [_Real(name, "output", 0.0, "") for name in outputs]
+    units = zip(reals, signals.input_units + signals.response_units, strict=False)
+    reals[: len(signals.input_units + signals.response_units)] = [
+        real._replace(unit=unit and _printable(unit)) for real, unit in units
+    ]
     for (name, meaning), start in zip(zip_longest(model.equation.states, model.equation.names), state, strict=True):
         note = f"The first {_printable(meaning) if meaning else 'state'}, unless use_history is set"
         reals.append(_Real(free(f"start.{name}"), "parameter", start, note))

@@ -1,13 +1,15 @@
 """Checks of the arrays that users pass to a model."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from flare.data.reading import listed
 from flare.data.signals import Signals
-from flare.errors import FlareError
+from flare.errors import FlareError, FlareWarning
 from flare.model.times import check_times
 
 # How far past the training range, as a share of its width, a value may go without a warning.
@@ -25,10 +27,8 @@ class ForecastBatch(NamedTuple):
 def numbers(values: Any, name: str, columns: Sequence[str] = ()) -> np.ndarray:
     """`values` as a real array. A DataFrame that has the `columns` gives them in that order."""
     present = [str(column) for column in getattr(values, "columns", [])]
-    if present and set(columns) & set(present):
-        if missing := [column for column in columns if column not in present]:
-            raise FlareError(f"{name} has no column {missing[0]!r}. The model needs {', '.join(columns)}.")
-        values = values.iloc[:, [present.index(column) for column in columns]]
+    if present and columns:
+        values = _by_name(values, name, present, columns)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cMm":
@@ -36,6 +36,22 @@ def numbers(values: Any, name: str, columns: Sequence[str] = ()) -> np.ndarray:
         return array if array.dtype.kind in "fiu" else array.astype(float, casting="unsafe")
     except (TypeError, ValueError) as error:
         raise FlareError(f"{name} must be an array of numbers: {error}.") from error
+
+
+def _by_name(table: Any, name: str, present: list[str], columns: Sequence[str]) -> Any:
+    """The `columns` of a DataFrame, in any letter case. One that has none of them is taken in its own order."""
+    folded = [label.strip().casefold() for label in present]
+    places = {label: at for at, label in enumerate(folded) if folded.count(label) == 1}
+    found = [present.index(one) if one in present else places.get(one.strip().casefold()) for one in columns]
+    if None not in found and len(set(found)) == len(found):
+        return table.iloc[:, found]
+    if any(at is not None for at in found):
+        missing = next(one for one, at in zip(columns, found, strict=True) if at is None or one not in present)
+        raise FlareError(f"{name} has no column {missing!r}. The model needs {', '.join(columns)}.")
+    if len(columns) == len(present) > 1 and any(isinstance(label, str) for label in table.columns):
+        message = f"{name} has none of the model's names, so its columns are taken in order as {listed(columns)}."
+        warnings.warn(message, FlareWarning, stacklevel=2)
+    return table
 
 
 def responses(signals: Signals, values: Any, name: str, window: int) -> tuple[np.ndarray, bool]:
@@ -94,14 +110,19 @@ def forecast_batch(
     if {len(x), len(inputs)} - {1, size}:
         raise FlareError(f"There are {len(x)} histories but {len(inputs)} inputs. Give one input for each history.")
     x = x[:, -fitted:]
-    for name, array, start in (("history", x, known - fitted), ("u", inputs, first)):
-        if not np.isfinite(array).all():
-            sample = np.argwhere(~np.isfinite(array))[0, 1] + start
-            raise FlareError(f"{name} has a missing or infinite value at index {sample}. Fill it in first.")
+    check_finite("u", inputs, first)
+    check_finite("history", x, known - fitted)
     # Responses from before those that matter are never looked at, and may be missing.
     x = x[:, np.maximum(np.arange(first, known) - (known - fitted), 0)]
     x, inputs = (np.broadcast_to(array, (size, *array.shape[1:])) for array in (x, inputs))
     return ForecastBatch(x, inputs, batched)
+
+
+def check_finite(name: str, batch: np.ndarray, first: int = 0) -> None:
+    """Refuse a batch (batch, samples, ...) with a hole. Its samples are counted from `first`."""
+    if not np.isfinite(batch).all():
+        sample = np.argwhere(~np.isfinite(batch))[0, 1] + first
+        raise FlareError(f"{name} has a missing or infinite value at index {sample}. Fill it in first.")
 
 
 def optional_inputs(signals: Signals, u: Any, samples: tuple[int, ...], needed: bool, network: str) -> np.ndarray:

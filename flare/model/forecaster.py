@@ -180,7 +180,10 @@ class Forecaster(nn.Module):
         is needed if the encoder sees past inputs. A leading batch axis is allowed.
         """
         x, batched = arguments.responses(self.signals, x, "x", self.window)
-        inputs = self._tensor(arguments.optional_inputs(self.signals, u, x.shape[:2], self.past_inputs, "encoder"))
+        given = arguments.optional_inputs(self.signals, u, x.shape[:2], self.past_inputs, "encoder")
+        arguments.check_finite("x", x)
+        arguments.check_finite("u", given)
+        inputs = self._tensor(given)
         part = max(self.window, _VALUES_AT_ONCE // max(x[:, 0].size, 1000 * len(x)))
         spans = [slice(start, start + part + self.window - 1) for start in range(0, x.shape[1] - self.window + 1, part)]
         x = self.scaling.unwrapped(x)  # as a whole, so that all parts are on one branch

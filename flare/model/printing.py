@@ -29,6 +29,7 @@ def text(equations: "Equations", full: bool) -> str:
     outputs = shown_outputs(equations, full)
     lines += [f"{symbol}{' (measured)' * (symbol in equations.states)} = {written(one)}" for symbol, one in outputs]
     lines += [f"# {' '.join(line.split())}" for line in equations.elements]
+    lines += ["# The input is held between samples, which lags a smooth one by half a sample"] * equations.held
     shown = {*equations.variables, *dict(outputs)}
     lines += [f"# {symbol} is the column {name!r}" for symbol, name in equations.names.items() if symbol in shown]
     used = {symbol.name for row in equations.rows for term in row for symbol in term.free_symbols}

@@ -49,6 +49,7 @@ class Equations:
         outputs: The expression of each response column, or None if the decoder is a network.
         responses: The symbol of each entry of `outputs`.
         elements: A line for each physical element, with its constants and its place.
+        held: Whether each input stays as it is from one sample to the next.
     """
 
     order: int
@@ -63,6 +64,7 @@ class Equations:
     outputs: dict[str, Expr] | None = None
     responses: list[str] = field(default_factory=list)
     elements: list[str] = field(default_factory=list)
+    held: bool = False
 
     @classmethod
     def of(cls, equation: Equation, input_names: Sequence[str], uncertainty: Uncertainty | None = None) -> "Equations":
@@ -80,6 +82,7 @@ class Equations:
             delays=dict(zip(inputs, map(float, equation.delays or [0] * len(inputs)), strict=True)),
             parameters={name: _plain(found) for name, found in equation.constants.items()},
             elements=list(equation.remarks),
+            held=bool(inputs) and equation.interpolation == "hold",
         )
         variables = dict(zip(equation.variables, map(Symbol, empty.variables), strict=True))
         calls, functions = empty._with_functions(equation.functions)
@@ -192,6 +195,7 @@ class Equations:
             ]
         optional = {
             "elements": list(self.elements),
+            "held": self.held,
             "rates": self.derivatives(1) if self.order == 2 else [],
             "functions": {name: _described(spline) for name, spline in self.functions.items()},
             "parameters": {name: dict(found) for name, found in self.parameters.items()},

@@ -51,9 +51,13 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
     usable = dict.fromkeys(kinds.pop("numbers", []))
     for kind, columns in kinds.items():
         table.notes.append(f"Left out, for holding {kind}: {listed([column.name for column in columns])}.")
+    shown = _near_number(kinds.get("text", []))
+    table.notes += [shown.strip()] * bool(shown)
     roles.inputs, roles.responses = ([column for column in some if column in usable] for some in chosen)
     if inputs and not roles.inputs:
-        raise FlareError(f"{table.origin}: the columns that match {listed(inputs)} hold no numbers that can be inputs.")
+        raise FlareError(
+            f"{table.origin}: the columns that match {listed(inputs)} hold no numbers that can be inputs.{shown}"
+        )
     if inputs is None:
         free = [column for column in usable if column not in roles.responses]
         roles.inputs = [column for column in free if _is_input(column)]
@@ -71,7 +75,7 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
         if not roles.responses:
             raise FlareError(
                 f"{table.origin} has no column of numbers left for the responses. "
-                f"Its columns are {listed([column.name for column in table.columns])}."
+                f"Its columns are {listed([column.name for column in table.columns])}.{shown}"
             )
     if not (roles.time or table.rate or table.has_clocks or options.time or options.rate):
         ramps = [column.name for column in roles.responses[:_MOST_EXAMINED] if ticks(column)]
@@ -101,6 +105,15 @@ def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequ
     if unused := [column.name for column in rest if column not in used]:
         table.notes.append(f"{table.origin}: left out {listed(unused)}, which {owner} does not have.")
     return roles
+
+
+def _near_number(columns: list[Column]) -> str:
+    """A sentence that shows a cell which is a number in a spelling that is not read, if these columns have one."""
+    for column in (one for one in columns if one.is_text):
+        for cell in column.values[:SHORTEST].to_pylist():
+            if re.fullmatch(r"\([\d.,]+\)|[\d.,]+[-+%]|[<>$€£][\d.,]+", (cell or "").strip()):
+                return f" {column.name!r} has cells such as {cell!r}: write those as plain numbers, as in -1.2."
+    return ""
 
 
 def _is_input(column: Column) -> bool:

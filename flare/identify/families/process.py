@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from flare.dynamics.equation import Equation
 from flare.dynamics.forcing import Interpolation, delayed
 from flare.dynamics.library import Polynomial
+from flare.identify import config
 from flare.identify.families.base import ModelFamily, Stages
 from flare.identify.problem import IdentificationProblem
 from flare.identify.regression import independent, least_squares
@@ -61,7 +62,7 @@ class ProcessModel(ModelFamily):
             starts += [_regression(data, order, np.minimum(delays, _LEAST_DELAY), problem.interpolations[-1])[0]]
         if spec.settings["disturbed"]:
             starts = [_disturbed(plant, problem.pace, level) for plant in starts for level in (1.0, 0.1)]
-        best = min((likelihood.solve(plant, 6) for plant in starts), key=lambda one: one.loss)
+        best = min((likelihood.solve(plant, 6) for plant in starts), key=_cost)
         if not math.isfinite((solution := likelihood.solve(best.plant)).loss):
             return None
         while simpler := next(_simpler(problem, likelihood, solution), None):
@@ -70,6 +71,11 @@ class ProcessModel(ModelFamily):
 
     def finish(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         return filter(None, [self.fit(problem, fit.state, None, math.inf)])
+
+
+def _cost(solution: Solution) -> float:
+    """A hold must be clearly better. Else it only stands in for half a sample of the dead time."""
+    return solution.loss * math.exp(2 * config.HANDICAP_PENALTY * (solution.plant.interpolation == "hold"))
 
 
 def _stages(problem: IdentificationProblem, ranking: Ranking) -> Stages:

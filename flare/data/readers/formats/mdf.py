@@ -36,7 +36,7 @@ class Mdf(Reader):
             places = [place for place in places if is_wanted(Column(place[0], None), options)] or places
             check_size(path, sum(8 * file.groups[place[1]].channel_group.cycles_nr for place in places), LARGEST_ARRAYS)
             signals = file.select(places, copy_master=False, ignore_value2text_conversions=True)
-            timed = set(file.masters_db)
+            timed, began = set(file.masters_db), file.header.start_time.timestamp()
         columns, unread = [], []
         for (name, group, _), signal in zip(places, signals, strict=True):
             over_time = group in timed and (signal.master_metadata or ("", _TIME))[1] == _TIME
@@ -49,12 +49,18 @@ class Mdf(Reader):
         if not columns:
             raise FlareError(f"{path} holds no signals over time. If it holds raw bus frames, decode them first.")
         notes = [f"{path}: left out {listed(unread)}, which are not numbers over time."] * bool(unread)
-        return [Table(str(path), columns, notes=notes, time_base="the master channels of the MDF file")]
+        return [Table(str(path), columns, notes=notes, time_base="the master channels of the MDF file", epoch=began)]
 
 
 def _opened(stream: BinaryIO, path: Path) -> Any:
     """What asammdf could not open fails again in its finaliser, with a traceback that is kept from the user."""
     library = from_extra("asammdf", path)
+    if stream.read(8) == b"UnFinMF ":
+        raise FlareError(
+            f"{path} was not finalised: its logger was switched off while it wrote. Finalise a copy with the logger's "
+            "own tool, or with asammdf.MDF(PATH).save(COPY)."
+        )
+    stream.seek(0)
     hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
     try:
         try:

@@ -15,6 +15,12 @@ from flare.data.readers.units import SECONDS, time_unit
 from flare.data.readers.variables import tables_of
 from flare.data.reading import listed
 
+_SINCE = re.compile(
+    r"\s*(\d{1,4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?"
+    r"(?:\s*(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+)
+# What the library fills unwritten integers with, by their type.
+_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "u2": 65535, "u4": 4294967295}
 _UNWRITTEN = 9.96e36  # The library fills floating-point variables with a little more than this.
 
 
@@ -29,10 +35,18 @@ class _Variable(NamedTuple):
 
     def unpacked(self) -> np.ndarray:
         """The values in their unit, with NaN where they are missing."""
-        stored = np.asarray(self.data[...])
-        values = stored.astype(float)
-        marks = [np.ravel(self.attributes[key]) for key in ("_FillValue", "missing_value") if key in self.attributes]
-        values[np.isin(stored, np.concatenate([[], *marks])) | (values > _UNWRITTEN)] = np.nan
+        stored, attributes = np.asarray(self.data[...]), self.attributes
+        marks = [np.ravel(attributes[key]) for key in ("_FillValue", "missing_value") if key in attributes]
+        unsigned = self.text("_Unsigned").lower() == "true" and stored.dtype.kind == "i"
+        if "_FillValue" not in attributes and not unsigned:
+            marks.append([_DEFAULT_FILLS.get(stored.dtype.str[1:], np.nan)])
+        missing = np.isin(stored, np.concatenate([[], *marks]))
+        ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
+        values, limits = stored.astype(float), np.array(attributes.get("valid_range", ends), float).ravel()
+        if unsigned:
+            values %= 256.0**stored.itemsize
+            limits = np.where(np.isfinite(limits) & (limits < 0), limits + 256.0**stored.itemsize, limits)
+        values[missing | (values > min(limits[1], _UNWRITTEN)) | (values < limits[0])] = np.nan
         return values * self.attributes.get("scale_factor", 1.0) + self.attributes.get("add_offset", 0.0)
 
 
@@ -116,11 +130,12 @@ def _clock(name: str, variable: _Variable) -> Column:
     """A time coordinate: as dates if its unit is like `hours since 2024-01-15`, and else as numbers in its unit."""
     unit, _, since = variable.text("units").partition(" since ")
     values = variable.unpacked()
-    start = re.match(r"\s*(\d{1,4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d?)(?::(\d\d?))?)?", since)
+    start = _SINCE.match(since)
     if not start or not (known := time_unit(unit)):
         return Column(name, values, "time", unit=unit)
-    year, month, day, hour, minute, second = (int(part or 0) for part in start.groups())
-    seconds = values * SECONDS[known] + 3600 * hour + 60 * minute + second
+    year, month, day, hour, minute = (int(part or 0) for part in start.groups()[:5])
+    zone = (3600 * int(start["hours"] or 0) + 60 * int(start["minutes"] or 0)) * (-1 if start["sign"] == "-" else 1)
+    seconds = values * SECONDS[known] + 3600 * hour + 60 * minute + float(start[6] or 0) - zone
     return Column(
         name, np.datetime64(f"{year:04}-{month:02}-{day:02}", "us") + np.round(1e6 * seconds).astype("m8[us]"), "time"
     )

@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +49,12 @@ class Uff(Reader):
             places[record["id1"]].add(_place(record))
         seen: Counter[str] = Counter()
         runs: dict[int, list[Column]] = defaultdict(list)  # A channel that comes again begins another recording.
-        for record in records:
-            label = _given(record["id1"])
-            name = label if label and len(places[record["id1"]]) == 1 else f"{label} {_place(record)}".strip()
+        names = [
+            label if label and len(places[one["id1"]]) == 1 else f"{label} {_place(one)}".strip()
+            for one in records
+            for label in [_given(one["id1"])]
+        ]
+        for record, name in zip(records, _told_apart(records, names), strict=True):
             if len(record["data"]) < record["num_pts"]:
                 raise FlareError(
                     f"{path}: {name!r} declares {record['num_pts']} samples but holds {len(record['data'])}."
@@ -62,6 +67,7 @@ class Uff(Reader):
             )
         others = len(functions) - len(records)
         notes = [f"{path}: left out {count(others, 'function')} not over time."] * bool(others)
+        notes += [f"{path}: channels come {len(runs)} times, which are taken as so many recordings."] * (len(runs) > 1)
         return [
             Table(
                 f"{path}, record {run}" if len(runs) > 1 else str(path),
@@ -71,6 +77,15 @@ class Uff(Reader):
             )
             for run, columns in runs.items()
         ]
+
+
+def _told_apart(records: list[dict[str, Any]], names: list[str]) -> Iterator[str]:
+    """The names, with what else tells apart neighbours that have one name and one date. Those are no repeats."""
+    for (name, _), group in groupby(zip(names, records, strict=True), lambda pair: (pair[0], pair[1]["id3"])):
+        alike = [record for _, record in group]
+        texts = ([_given(str(one[key])) for one in alike] for key in ("id2", "id5", "id4", "ordinate_axis_units_lab"))
+        endings = next((some for some in texts if len(set(some)) > 1), [""] * len(alike))
+        yield from (f"{name} {ending}".strip() for ending in endings)
 
 
 def _is_time_record(function: dict[str, Any]) -> bool:
