@@ -24,6 +24,7 @@ GROUPS = {
     "phase": "flare.phases",
     "family": "flare.families",
     "element": "flare.elements",
+    "correction": "flare.corrections",
     "baseline": "flare.baselines",
     "reader": "flare.readers",
 }
@@ -42,6 +43,7 @@ _BUILT_IN = {
         "expression": "flare.networks.expression:ExpressionDecoder",
     },
     "family": {
+        "ambient": "flare.identify.families.ambient:Ambient",
         "blocks": "flare.identify.families.blocks.family:BlockOriented",
         "curves": "flare.identify.families.curves.family:InputCurves",
         "elements": "flare.identify.families.elements:Elements",
@@ -76,6 +78,7 @@ _BUILT_IN = {
         "bouc_wen": "flare.identify.elements.forces:BoucWen",
         "lugre": "flare.identify.elements.forces:LuGre",
     },
+    "correction": {"tanh": "flare.dynamics.correction:Tanh"},
     "library": {"polynomial": "flare.dynamics.library:Polynomial"},
     "estimator": {
         "auto": "flare.dimension.choice:Automatic",
@@ -90,6 +93,7 @@ _BUILT_IN = {
         "transfer": "flare.training.phases.transfer:Transfer",
         "formal": "flare.training.phases.formal:Formal",
         "post": "flare.training.phases.post:Post",
+        "closure": "flare.training.phases.closure:Closure",
         "confine": "flare.training.phases.confine:Confine",
         "calibrate": "flare.training.phases.calibrate:Calibrate",
     },

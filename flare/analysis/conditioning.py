@@ -1,6 +1,6 @@
-"""Prepares recordings for a fit: unwraps angles, takes out spikes and filler values, and notes clipped sensors."""
+"""Prepares recordings for a fit: unwraps angles, takes out spikes, fillers, frozen values and offsets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +8,8 @@ from scipy import ndimage
 
 from flare.analysis import sensor_faults
 from flare.analysis.findings import Finding, listing
+from flare.analysis.offsets import has_offsets, offsets
+from flare.data.completion import completed_sets, has_holes
 from flare.data.excerpts import snapshots
 from flare.data.split import SHARE, SHORTEST, part, split
 from flare.data.trajectories import Record, Trajectories
@@ -34,22 +36,95 @@ class Conditioned:
         turns: For each response that is a wrapped angle, by its index: the period and the lower end of its interval.
         clips: For each response that is clipped: its lower and its upper limit, each None if there is none.
         findings: All of this, for the verdict.
+        measured: The `splits` with NaN for what was not measured. There they hold estimates.
+        offsets: Whether each recording had offsets of its own, which were taken off.
     """
 
     splits: dict[str, Trajectories]
     turns: dict[int, tuple[float, float]] = field(default_factory=dict)
     clips: dict[int, tuple[float | None, float | None]] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
+    measured: dict[str, Trajectories] = field(default_factory=dict)
+    offsets: bool = False
+
+    @property
+    def log(self) -> Trajectories | None:
+        """The training and validation data as the one recording that they were cut from, if they were."""
+        return _as_one(self.splits)
+
+    def since(self, sample: int) -> "Conditioned":
+        """With the part of the `log` from this sample on, split anew."""
+        log = _as_one(self.measured)
+        assert log
+        later = split(log.with_records([part(log[0], slice(sample, None))]))
+        measured = self.measured | dict(zip(("train", "val"), later, strict=True))
+        return replace(self, splits=completed_sets(measured), measured=measured)
 
 
-def condition(splits: dict[str, Trajectories]) -> Conditioned:
-    """Search the training and validation data for a logger's faults, and mend them. Sound data is not copied."""
+def condition(splits: dict[str, Trajectories], whole: dict[str, Trajectories] | None = None) -> Conditioned:
+    """Search the training and validation data for a logger's faults, and mend them. Sound data is not copied.
+
+    Args:
+        splits: With NaN for responses that were not measured.
+        whole: The same with estimates in those cells, if they are at hand.
+    """
+    result = _mended(splits)
+    result.measured = result.splits
+    unchanged = all(result.measured[name] is data for name, data in splits.items())
+    result.splits = whole if whole and unchanged else completed_sets(result.measured)
+    if has_holes(train := result.measured["train"]) or has_holes(result.measured["val"]):
+        result.findings.append(_holes(train, result.measured["val"]))
+    return _without_offsets(result)
+
+
+def _as_one(splits: dict[str, Trajectories]) -> Trajectories | None:
+    chain, *others = _chains(splits["train"], splits["val"])
+    return None if others else splits["train"].with_records([_joined([splits[name][at] for name, at in chain])])
+
+
+def _holes(train: Trajectories, val: Trajectories) -> Finding:
+    seen = np.concatenate([~np.isnan(x) for x in (*train.x, *(val.x if val is not train else ()))])
+    shares = seen.mean(0)
+    reason = f"{seen.sum()} of the {seen.size} cells of the responses ({seen.mean():.0%}) were measured, and are used."
+    if rare := [f"{train.response_names[at]} ({shares[at]:.0%})" for at in np.argsort(shares) if shares[at] < 0.8]:
+        reason += f" The fewest are of {listing(rare, _MOST_CHANNELS_NAMED)}."
+    return Finding("holes", reason, "", "good")
+
+
+def _without_offsets(result: Conditioned) -> Conditioned:
+    splits = result.splits
+    chains = _chains(splits["train"], splits["val"])
+    if len(chains) < 3 or splits["train"].is_video or result.turns:
+        return result
+    runs = splits["train"].with_records([_joined([splits[name][at] for name, at in chain]) for chain in chains])
+    if not has_offsets(runs):
+        return result
+    found = {piece: offset for chain, offset in zip(chains, offsets(runs), strict=True) for piece in chain}
+
+    def zeroed(sets: dict[str, Trajectories]) -> dict[str, Trajectories]:
+        new = {
+            name: sets[name].with_records(
+                [one._replace(x=one.x - found[name, at]) for at, one in enumerate(sets[name])]
+            )
+            for name in ("train", "val")
+            if (name, 0) in found
+        }
+        return sets | {"val": new["train"]} | new
+
+    reason = "The sensors have other offsets in each recording. A forecast reads its own from its history."
+    finding = Finding("offsets", reason, "Give forecasts a long history.", "good")
+    whole = zeroed(splits)
+    measured = whole if result.measured is splits else zeroed(result.measured)
+    return replace(result, splits=whole, measured=measured, offsets=True, findings=[*result.findings, finding])
+
+
+def _mended(splits: dict[str, Trajectories]) -> Conditioned:
     result, train = Conditioned(dict(splits)), splits["train"]
     chains = _chains(train, splits["val"])
     whole = [_joined([splits[name][index] for name, index in chain]) for chain in chains]
     bad = [np.zeros(len(record.t), bool) for record in whole]
     mended: dict[tuple[str, int], list[np.ndarray]] = {}
-    notes = []
+    notes, stuck = [], []
 
     def mend(kind: str, index: int, name: str, columns: list[np.ndarray], masks: list[np.ndarray], what: str) -> None:
         if any(mask.any() for mask in masks):
@@ -67,11 +142,19 @@ def condition(splits: dict[str, Trajectories]) -> Conditioned:
             pulse |= _after_pulses(column)
     for index in [] if train.is_video else _suspects(train.with_records(whole)):
         name, columns = train.response_names[index], [record.x[:, index].astype(float) for record in whole]
-        codes = sensor_faults.fillers(columns)
+        repeated = sensor_faults.frozen(columns, [record.u for record in whole])
+        holes = [np.isnan(one) | mask for one, mask in zip(columns, repeated, strict=True)]
+        columns = [np.nan_to_num(_bridged(one, mask)) for one, mask in zip(columns, holes, strict=True)]
+        if any(map(np.any, repeated)):
+            mended["x", index] = columns
+            stuck.append(f"{name} repeats its last value in {_places(whole, repeated)}")
+        codes = sensor_faults.fillers([one[~mask] for one, mask in zip(columns, holes, strict=True) if not mask.all()])
         masks = [np.isin(one, codes) for one in columns]
-        if turn := sensor_faults.wrapping([one[~mask] for one, mask in zip(columns, masks, strict=True)]):
+        absent = [mask | hole for mask, hole in zip(masks, holes, strict=True)]
+        if turn := sensor_faults.wrapping([one[~mask] for one, mask in zip(columns, absent, strict=True)]):
             result.turns[index] = turn
-            mended["x", index] = columns = _unwrapped(columns, masks, turn[0])
+            unwrapped = _unwrapped(columns, absent, turn[0])
+            mended["x", index] = columns = [_bridged(one, mask) for one, mask in zip(unwrapped, holes, strict=True)]
         mend("x", index, name, columns, masks, _filler(codes))
         columns = mended.get(("x", index), columns)
         width = turn[0] if turn else _width(columns)
@@ -81,6 +164,10 @@ def condition(splits: dict[str, Trajectories]) -> Conditioned:
         mend("x", index, name, columns, masks, "spikes")
         if not turn and (limits := sensor_faults.clipping(mended.get(("x", index), columns))) != (None, None):
             result.clips[index] = limits
+        if ("x", index) in mended:
+            mended["x", index] = [
+                np.where(mask, np.nan, one) for one, mask in zip(mended["x", index], holes, strict=True)
+            ]
     if mended:
         result.splits |= _split_again(splits, chains, whole, mended, bad)
     if result.turns:
@@ -89,13 +176,18 @@ def condition(splits: dict[str, Trajectories]) -> Conditioned:
             records = [record._replace(x=unwrap(record.x, periods)) for record in splits[name]]
             result.splits[name] = splits[name].with_records(records)
     result.findings = _findings(result, notes, sum(int(mask.sum()) for mask in bad))
+    if stuck:
+        reason = "; ".join(stuck[:_MOST_CHANNELS_NAMED]) + ". Those cells count as not measured."
+        result.findings.append(Finding("frozen", reason, "Check the sensor, or log only its new readings.", "good"))
     return result
 
 
 def _chains(train: Trajectories, val: Trajectories) -> list[list[Piece]]:
     """The pieces that were one recording before the split, in their order. Validation on the training data has none."""
     starts = {("train", index): record.t for index, record in enumerate(train)}
-    if val.lengths == train.lengths and all(np.array_equal(a.x, b.x) for a, b in zip(train, val, strict=True)):
+    if val.lengths == train.lengths and all(
+        np.array_equal(a.x, b.x, equal_nan=True) for a, b in zip(train, val, strict=True)
+    ):
         return [[piece] for piece in starts]
     starts |= {("val", index): record.t for index, record in enumerate(val)}
 
@@ -123,10 +215,11 @@ def _suspects(data: Trajectories) -> list[int]:
     for x in data.x:
         for start in range(0, len(x) - 1, 4096):
             steps = np.abs(np.diff(np.asarray(x[start : start + 4097], dtype=float), axis=0))
-            largest, total, flat = np.maximum(largest, steps.max(0)), total + steps.sum(0), flat + (steps == 0).sum(0)
-    samples, spread = sum(data.lengths), snapshots(data, 2000).std(0)
+            flat, steps = flat + (steps == 0).sum(0), np.nan_to_num(steps)
+            largest, total = np.maximum(largest, steps.max(0)), total + steps.sum(0)
+    samples, spread = sum(data.lengths), np.ma.masked_invalid(snapshots(data, 2000)).std(0).filled(0.0)
     jumps = (largest > _SUSPECT_STEP * total / samples) & (largest > spread / 5)
-    return np.flatnonzero((largest > 0) & (jumps | (largest > np.pi) | (flat > 0.004 * samples))).tolist()
+    return np.flatnonzero((largest > 0) & (jumps | (largest > np.pi) | (flat > min(0.004 * samples, 10)))).tolist()
 
 
 def _width(columns: list[np.ndarray]) -> float:

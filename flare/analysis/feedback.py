@@ -49,6 +49,18 @@ def is_controlled(inputs: Series, responses: Series) -> bool:
     )
 
 
+def is_anticipated(inputs: Series, index: int, responses: Series) -> bool:
+    """Whether earlier responses foretell one of several inputs (T, inputs) beyond the past of all of those."""
+    others = [np.delete(one, index, axis=1) for one in inputs]
+    joined = [np.hstack(pair) for pair in zip(responses, others, strict=True)]
+    if not (table := _lagged([one[:, index] for one in inputs], joined)):
+        return False
+    u, both, _ = table
+    y, v = (part.reshape(len(u), -1) for part in np.split(both[..., 1:], [responses[0].shape[1]], axis=1))
+    surprise = unexplained(u[:, 0], u[:, 1:], v)
+    return DEPENDENT * u.std() <= surprise and unexplained(u[:, 0], u[:, 1:], v, y) < _UNDER_FEEDBACK * surprise
+
+
 def unexplained(target: np.ndarray, *regressors: np.ndarray) -> float:
     """The standard deviation that a least-squares fit with an offset leaves of `target`."""
     table = np.column_stack([np.ones(len(target)), *regressors])

@@ -30,7 +30,8 @@ class ForecastErrors(Metric):
 
     NRMSE is `100 |forecast - truth| / |truth|`; centred, it is divided by `|truth - its mean over the window|`. Both
     are `inf` for a window with a non-finite forecast, and a non-finite frame has an SSIM of 0. A window whose divisor
-    is zero has no relative error and is left out of that average, which is `nan` if none is left.
+    is zero has no relative error and is left out of that average, which is `nan` if none is left. Cells whose
+    truth is NaN were not measured, and do not count.
     """
 
     full_state_update = False
@@ -108,14 +109,17 @@ def score_pairs(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> dict[str, flo
 def rmse_by_channel(forecast: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The RMSE of each channel of one forecast (H, channels). It is `inf` where the forecast is not finite."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.sqrt(np.mean((forecast - truth) ** 2, axis=0)), nan=np.inf, posinf=np.inf)
+        seen = ~np.isnan(truth)
+        squares = np.where(seen, (forecast - truth) ** 2, 0).sum(0) / np.maximum(seen.sum(0), 1)
+        return np.nan_to_num(np.sqrt(squares), nan=np.inf, posinf=np.inf)
 
 
 def centred_by_channel(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """The centred NRMSE of each channel alone, averaged over pairs of forecast and truth as `ForecastErrors` does."""
     totals, counts = np.zeros(1), np.zeros(1)
     for forecast, truth in pairs:
-        varies, spread = np.ptp(truth, axis=0) > 0, np.std(truth, axis=0, dtype=np.float64)
+        measured = np.ma.masked_invalid(truth)
+        varies, spread = np.ma.filled(measured.ptp(0), 0) > 0, np.ma.filled(measured.std(0, np.float64), 0)
         totals = totals + np.where(varies, 100 * rmse_by_channel(forecast, truth) / np.where(varies, spread, 1), 0)
         counts = counts + varies
     return totals / np.where(counts > 0, counts, np.nan)
@@ -141,19 +145,23 @@ def _chunks(samples: Tensor | np.ndarray) -> Iterator[Tensor]:
 
 def _relative_errors(forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> list[float]:
     """NRMSE and centred NRMSE of one window."""
-    origin = next(_chunks(truth[:1]))  # measured from its first sample, a constant response has exactly no spread
+    origin = next(_chunks(truth[:1])).nan_to_num()  # from its first sample, a constant response has exactly no spread
     error = size = spread = 0.0
-    drift = torch.zeros_like(origin[0])
+    drift, counts = torch.zeros(2, *origin.shape[1:], dtype=torch.float64)
     for predicted, true in zip(_chunks(forecast), _chunks(truth), strict=True):
-        error += float((predicted - true).square().sum())
+        misses, moves = predicted - true, true - origin
+        if (holes := true.isnan()).any():
+            misses, moves, true = (one.masked_fill(holes, 0) for one in (misses, moves, true))
+        error += float(misses.square().sum())
         size += float(true.square().sum())
-        spread += float((true - origin).square().sum())
-        drift += (true - origin).sum(0)
+        spread += float(moves.square().sum())
+        drift += moves.sum(0)
+        counts += (~holes).sum(0)
     if not math.isfinite(size):
-        raise FlareError("The responses to score against have missing or infinite values. Score a complete recording.")
+        raise FlareError("The responses to score against have infinite values. Empty those cells.")
     if not math.isfinite(error):
         return [math.inf, math.inf]
-    spread -= float(drift.square().sum()) / len(truth)
+    spread -= float((drift.square() / counts.clamp(min=1)).sum())
     return [100 * math.sqrt(error / divisor) if divisor > 0 else math.nan for divisor in (size, spread)]
 
 

@@ -9,6 +9,7 @@ import torch
 from scipy.signal import lfilter, periodogram
 
 from flare.analysis.metrics import centred_by_channel, comparable
+from flare.data.completion import with_borrowed
 from flare.data.excerpts import excerpts
 from flare.data.trajectories import Record, Trajectories
 from flare.model.model import Model
@@ -19,6 +20,8 @@ _SAMPLES, _SLOW_SAMPLES, _VALUES, _RESTARTS = 40_000, 2_000, 5_000_000, 200
 _MOVING = 0.1
 # The noise is read from the quietest of this many frequency bands, in at most this many channels.
 _BANDS, _NOISY_CHANNELS = 4, 128
+# From so many channels on, what they miss together is told from their noise.
+_MANY = 16
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class Residuals:
             variance = sum(len(one) * one.var(0) for one in truths)
             moving = variance >= _MOVING * np.sort(variance)[-min(len(scale), 20)]
             return cls([one[:, moving] for one in forecasts], [one[:, moving] for one in truths], inputs, scale[moving])
+        if not (seen := ~np.isnan(np.concatenate(truths))).all():
+            whole = np.where(seen.any(0), np.concatenate(forecasts), 0.0)
+            ends = np.cumsum([len(one) for one in truths])[:-1]
+            truths = np.split(whole - with_borrowed(whole - np.concatenate(truths), seen), ends)
+            forecasts = np.split(whole, ends)
         return cls(forecasts, truths, inputs, scale)
 
     @property
@@ -70,6 +78,12 @@ class Residuals:
     def noise(self) -> float:
         """The error that white noise of the sensors would give a perfect model."""
         return _percent(self._noise.sum(), self._varied.sum())
+
+    @property
+    def over_noise(self) -> float:
+        """The size of the misses over that of the noise, with the channels in the user's units, as in the NRMSE."""
+        missed, noise = self._missed.sum(0) @ self.scale**2, self._noise @ self.scale**2
+        return max(1.0, math.sqrt(missed / noise)) if noise > 0 and math.isfinite(missed) else math.inf
 
     @property
     def excess(self) -> np.ndarray:
@@ -129,10 +143,21 @@ class Residuals:
         levels, samples = np.zeros((_BANDS, len(some))), 0
         for index, truth in enumerate(self.truths):
             if len(truth) > 2 * _BANDS + 1:
-                density = periodogram(self._misses(index)[:, some], window="hann", axis=0)[1][1:-1] / 2
+                density = periodogram(_unshared(self._misses(index)[:, some]), window="hann", axis=0)[1][1:-1] / 2
                 levels += len(truth) * np.array([band.mean(0) for band in np.array_split(density, _BANDS)])
                 samples += len(truth)
         return np.interp(np.arange(count), some, levels.min(0)) * sum(map(len, self.truths)) / max(samples, 1)
+
+
+def _unshared(misses: np.ndarray) -> np.ndarray:
+    """The misses of many channels without their leading modes, which are the model's and not each sensor's own."""
+    samples, channels = misses.shape
+    if channels < _MANY or samples < channels:
+        return misses
+    sizes = np.sqrt(np.mean(misses**2, axis=0)) + 1e-300
+    energies, axes = np.linalg.eigh((misses / sizes).T @ (misses / sizes) / samples)
+    shared = axes[:, energies > 2 * np.median(energies) * (1 + math.sqrt(channels / samples)) ** 2]
+    return (misses - misses / sizes @ shared @ shared.T * sizes) / math.sqrt(1 - shared.shape[1] / channels)
 
 
 def sampled(model: Model, data: Trajectories, history: int, horizon: int | None = None) -> list[Record]:

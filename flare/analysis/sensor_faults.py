@@ -1,4 +1,4 @@
-"""Detectors, for one channel each, of what loggers do to a signal: filler values, spikes, wrapping and clipping.
+"""Detectors, for one channel each, of what loggers do to a signal: filler values, spikes, wrapping, clipping, freezing.
 
 They need no model, and err on the side of leaving a sample alone.
 """
@@ -27,6 +27,12 @@ _LEAST_SPIKE = 0.08
 _TURNS = (math.tau, 360.0)
 # How far noise that is added after the wrap may carry an angle beyond its interval, in turns.
 _OVERHANG = 0.05
+# A frozen value stands for at least so many samples, and noise would let that happen in this share of logs at most.
+_SHORTEST_FREEZE, _BY_CHANCE = 4, 1e-3
+# Without noise, a freeze shows by its end: a jump of this many of the steps that follow.
+_CATCHING_UP = 5.0
+# A slow sensor has at least so many readings, of which this share come at its usual interval.
+_FEWEST_READINGS, _REGULAR = 12, 0.8
 
 
 def fillers(records: Sequence[np.ndarray], codes_only: bool = False) -> list[float]:
@@ -127,3 +133,67 @@ def clipping(records: Sequence[np.ndarray]) -> tuple[float | None, float | None]
         return level if piled and at_speed else None
 
     return limit(float(values.min())), limit(float(values.max()))
+
+
+def frozen(records: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each recording of a channel, which samples only repeat an earlier reading.
+
+    A signal that is coarsely quantised, at a limit, or at rest repeats itself too, and is not frozen.
+
+    Args:
+        records: Each (T,). NaN was not measured.
+        inputs: Each (T, inputs).
+    """
+    repeats = [np.append(False, one[1:] == one[:-1]) for one in records]
+    if not any(map(np.any, repeats)) or _is_slow(records, repeats, inputs):
+        return repeats
+    values = np.concatenate(records)
+    levels = np.unique(values[np.isfinite(values)])
+    runs = [[run for (run,) in ndimage.find_objects(ndimage.label(one)[0])] for one in repeats]
+    long = [[run for run in some if run.stop - run.start >= _SHORTEST_FREEZE - 1] for some in runs]
+    held = [one[run.start] for one, some in zip(records, long, strict=True) for run in some]
+    masks = [np.zeros(len(one), bool) for one in records]
+    if len(levels) < _FEWEST_READINGS or not held:
+        return masks
+    quantum, noise = np.diff(levels).min(), _white_noise(values[~np.concatenate(repeats) & np.isfinite(values)])
+    # Loggers round to so many digits, so the chance of a repeat is also read from how often one occurs.
+    single = sum(map(len, runs)) - len(held)
+    chance = min(1.0, max(quantum / (3.5 * noise + 1e-300), 2 * single / len(values)))
+    for x, mask, some in zip(records, masks, long, strict=True):
+        for run in some:
+            level, after = x[run.start], np.abs(np.diff(x[run.stop - 1 : run.stop + 8]))
+            rests = level in (0, levels[0], levels[-1]) or held.count(level) > 1
+            too_still = len(values) * chance ** (run.stop - run.start) < _BY_CHANCE
+            jumps = len(after) > 4 and after[0] > _CATCHING_UP * max(after[1:].max(), quantum) and after[1:].all()
+            mask[run] = not rests and (too_still or (jumps and run.start > 1 and _was_moving(x, run.start - 1)))
+    return masks
+
+
+def _was_moving(x: np.ndarray, sample: int) -> bool:
+    """Whether the signal came to this sample at full speed. One that comes to rest slows down first."""
+    steps = np.abs(np.diff(x[max(0, sample - 6) : sample + 1]))
+    return bool(steps[-1] > 0.5 * steps.max() > 0)
+
+
+def _white_noise(x: np.ndarray) -> float:
+    """The standard deviation of the noise, or zero unless differences of two orders agree on it."""
+    if len(x) < 4 * _FEWEST_READINGS:
+        return 0.0
+    low, high = (np.median(np.abs(np.diff(x, n))) / 0.6745 / math.sqrt(math.comb(2 * n, n)) for n in (4, 7))
+    return float(high) if high > 0.8 * low else 0.0
+
+
+def _is_slow(records: Sequence[np.ndarray], repeats: list[np.ndarray], inputs: Sequence[np.ndarray]) -> bool:
+    """Whether new values come at a regular interval of several samples, and not just when an input steps."""
+    news = [np.flatnonzero(~one)[1:] for one in repeats]
+    intervals = np.concatenate([np.diff(one) for one in news])
+    if len(intervals) < _FEWEST_READINGS or (usual := np.median(intervals)) < 2:
+        return False
+    readings = np.concatenate([x[rows] for x, rows in zip(records, news, strict=True)])
+    regular = np.mean(np.abs(intervals - usual) <= usual // 3) >= _REGULAR
+    steps = np.concatenate([np.diff(u, axis=0) != 0 for u in inputs])
+    changes = np.concatenate([~one[1:] for one in repeats])
+    follows = (steps == changes[:, None]).mean(0).max(initial=0) > 1 - 0.2 / usual
+    # A quantised ramp steps regularly too, but by one level each time.
+    several_levels = np.median(np.abs(np.diff(readings))) > 2.5 * np.diff(np.unique(readings)).min(initial=np.inf)
+    return bool(regular and several_levels and not follows)

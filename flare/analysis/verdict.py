@@ -16,6 +16,7 @@ from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, FlareWarning
 from flare.model.model import Model
 from flare.model.state_space import Linearization
+from flare.uncertainty.monitor import change_in
 
 # All in %, of how much the recordings vary. A good model leaves at most 1 % of the variance beyond the noise,
 _GOOD = 10.0
@@ -33,6 +34,9 @@ _BEHIND, _UNLIKE = 1.25, 3.0
 _MISSING = 0.25
 # A last fit to the validation data too is mentioned if it lowered the error there by more than this factor.
 _FLATTERED = 1.05
+# The expected range reaches from the lowest estimate of the error over the first factor to the highest times the
+# second. The part beyond the noise gets the third, as a new input shows new faults; and the last if none was held out.
+_LUCKY, _UNLUCKY, _NEW_INPUT, _UNTESTED = 1.4, 1.25, 1.6, 4.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Verdict:
         noise: The error that the sensors' noise alone would give, in %.
         worst_channel: The `name` and the `error` of the response with the largest centred NRMSE. None for video.
         horizon: The samples over which forecasts were judged, or None for whole recordings.
+        expected: The low and the high end of the centred NRMSE to expect on a new recording, in %.
     """
 
     findings: list[Finding]
@@ -54,6 +59,7 @@ class Verdict:
     noise: float
     worst_channel: dict[str, Any] | None
     horizon: int | None
+    expected: tuple[float, float] | None = None
 
     @property
     def grade(self) -> str:
@@ -79,6 +85,8 @@ def judge(
     horizon: int | None = None,
     before_refit: Model | None = None,
     longest_history: int | None = None,
+    measured: Mapping[str, Trajectories] | None = None,
+    folds: Sequence[float] = (),
 ) -> Verdict:
     """Grade a model on its training and validation data.
 
@@ -93,19 +101,25 @@ def judge(
         before_refit: If `model` was fitted to the validation data too, the model before that. The grade is then the
             one that this earns.
         longest_history: The most samples of history that the fit was allowed.
+        measured: If `splits` hold estimates of missing cells, the same with NaN there.
+        folds: The errors, in %, on the folds of a cross-validation.
     """
     train, val, history = splits["train"], splits["val"], history or usual_history(model, splits["val"])
+    measured, findings = measured or splits, list(findings)
+    random = any(finding.code == "ambient" for finding in findings)
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
-        final = Residuals.of(model, val, history, horizon)
-        earlier = Residuals.of(before_refit, val, history, horizon) if before_refit else final
+        final = Residuals.of(model, measured["val"], history, horizon)
+        earlier = Residuals.of(before_refit, measured["val"], history, horizon) if before_refit else final
         judged = max(final, earlier, key=lambda one: one.error)
         motion = coordinate_error(model, val, history) if val.is_video and not horizon else math.inf
-        found = [*findings, *_accuracy(judged, model.signals.response_names, motion)]
-        if not any(finding.grade == "failed" for finding in found):
+        found = [*findings, *(() if random else _accuracy(judged, model.signals.response_names, motion))]
+        if not (random or any(finding.grade == "failed" for finding in found)):
             linear = linearized(model)
             found += _against(references or {}, judged) if not horizon and motion > _GOOD_MOTION else ()
-            found += _on_training_data(model, train, history, horizon, judged)
+            found += _on_training_data(model, measured["train"], history, horizon, judged)
             found += verdict_dynamics.stability(model, linear, train, horizon)
+            if judged.error > _AT_NOISE * judged.noise and not horizon:
+                found += verdict_dynamics.marginal(model, linear, train)
             found += verdict_dynamics.periods(linear, train.dt * sum(train.lengths))
         found += verdict_data.identifiability(train, len(model.equation.states))
         if judged.error <= _GOOD and not any(finding.code == "excitation" for finding in found):
@@ -121,8 +135,44 @@ def judge(
         summary += " No data could be spared for validation, so check it on a second recording."
     elif before_refit and math.isfinite(error) and _centred(earlier) > _FLATTERED * _centred(final):
         summary += f" The last fit used those samples too; before that the error was {_size(_centred(earlier))}."
-    ranked = sorted(dict.fromkeys(found), key=lambda one: (-GRADES.index(one.grade), one.code == "inaccurate"))
-    return Verdict(ranked, summary, error, final.noise, worst, horizon)
+    expected = _expected([error, _centred(earlier)], folds, error / final.over_noise, val is not train)
+    if math.isfinite(expected[1]):
+        summary += f" On a new recording like these, expect {expected[0]:.2g} to {_size(float(f'{expected[1]:.2g}'))}."
+    return Verdict(_ranked(found), summary, error, final.noise, worst, horizon, expected)
+
+
+def on_new_data(model: Model, data: Trajectories, history: int) -> Verdict:
+    """Grade a model on recordings that it was not fitted to, and say whether the plant has changed."""
+    with warnings.catch_warnings(action="ignore", category=FlareWarning):
+        residuals = Residuals.of(model, data, history)
+        motion = coordinate_error(model, data, history) if data.is_video else math.inf
+        found = list(_accuracy(residuals, model.signals.response_names, motion))
+        change = change_in(model, data)
+    if change:
+        where = f" of recording {change.recording + 1}" * (len(data) > 1)
+        reason = (
+            f"From about t = {change.time:.6g}{where} on, the plant is not the one that was fitted. Most likely "
+            f"{change.name} moved from {change.before:.4g} to about {change.after:.3g}."
+        )
+        found = [one for one in found if one.code != "inaccurate"]
+        found.append(Finding("changed", reason, "Fit the constants to the data since then, with `flare update`."))
+    error, worst = _centred(residuals), _worst_channel(residuals, model.signals.response_names)
+    summary = _summary(model, residuals, error, worst, None, motion).replace("the validation data", "this data")
+    return Verdict(_ranked(found), summary, error, residuals.noise, worst, None)
+
+
+def _ranked(findings: list[Finding]) -> list[Finding]:
+    return sorted(dict.fromkeys(findings), key=lambda one: (-GRADES.index(one.grade), one.code == "inaccurate"))
+
+
+def _expected(errors: list[float], folds: Sequence[float], noise: float, held_out: bool) -> tuple[float, float]:
+    """From the validation errors before and after the last fit, those on folds, and the noise among them."""
+    if not all(map(math.isfinite, errors)):
+        return math.inf, math.inf
+    estimates = [*errors, *([float(np.median(folds))] if len(folds) and np.isfinite(folds).all() else [])]
+    beyond = math.sqrt(max(max(estimates) ** 2 - noise**2, 0))
+    high = _UNLUCKY * math.hypot(noise, beyond * (_NEW_INPUT if held_out else _UNTESTED))
+    return min(estimates) / _LUCKY, high
 
 
 def gathered(evidence: Mapping[str, Any]) -> list[Finding]:
@@ -224,8 +274,8 @@ def _size(error: float) -> str:
 def _summary(
     model: Model, residuals: Residuals, error: float, worst: dict[str, Any] | None, horizon: int | None, motion: float
 ) -> str:
-    terms = model.equation.active_terms
-    subject = f"The equation, with {terms} term{'s' * (terms != 1)},"
+    terms, learned = model.equation.explicit_terms, " and a learned correction" * bool(model.equation.units)
+    subject = f"The equation, with {terms} term{'s' * (terms != 1)}{learned},"
     if not math.isfinite(residuals.error) or math.isinf(error):
         return f"{subject} diverges on the validation data."
     over = f" over {horizon} samples" * bool(horizon)
@@ -233,10 +283,10 @@ def _summary(
     if model.signals.is_video:
         coordinates = f", and in its coordinates {_size(motion)}" * math.isfinite(motion)
         return f"{text}. In the pixels that move it is {_size(residuals.error)}{coordinates}."
-    if residuals.error <= _AT_NOISE * residuals.noise:
+    if residuals.over_noise <= _AT_NOISE:
         text += ", which is the level of the noise"
-    elif residuals.noise > residuals.error / 10:
-        text += f", about {residuals.error / residuals.noise:.2g} times the level of the noise"
+    elif residuals.over_noise < 10:
+        text += f", about {residuals.over_noise:.2g} times the level of the noise"
     if worst and len(model.signals.response_names) > 1:
         text += f". The worst channel is {worst['name']}, with {_size(worst['error'])}"
     return f"{text}."

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import correlate, lfilter
 
-from flare.analysis.feedback import DEPENDENT, OWN_PAST, is_controlled, unexplained
+from flare.analysis.feedback import OWN_PAST, is_anticipated, is_controlled, unexplained
 from flare.analysis.findings import Finding
 from flare.data.excerpts import excerpts
 from flare.data.trajectories import Trajectories
@@ -23,6 +23,8 @@ _MOST_MEASURED = 4
 _FEW_LINES, _LINE_GAP = 3, 1e-3
 # With several recordings, free motion of at least this share of the responses' variance shows the dynamics anyway.
 _FREE_MOTION = 0.05
+# An input of which the others leave less than this share has no effect of its own that could be measured.
+_COLLINEAR = 0.03
 # A correlation is no accident from this many standard errors on.
 _SIGNIFICANT = 5.0
 
@@ -43,18 +45,22 @@ def identifiability(data: Trajectories, states: int) -> Iterator[Finding]:
             yield Finding("excitation", reason, f"Record with {name} varied, or leave it out.")
         elif not np.ptp(column):
             continue
-        elif unexplained(column, u[:, :index]) < DEPENDENT * column.std():
+        elif unexplained(column, u[:, :index]) < _COLLINEAR * column.std():
             reason = f"The input {name} follows from the inputs before it, so their terms cannot be told apart."
-            yield Finding("excitation", reason, "Vary the inputs independently. Until then, keep that relation.")
+            yield Finding(
+                "excitation", reason, "Vary the inputs independently, as `flare plan` does, or keep that relation."
+            )
         elif rank := _low_rank(columns, responses):
             content = {0: "a trend", 1: "one frequency"}.get(rank // 2, f"{rank // 2} frequencies")
             yield Finding(
                 "excitation",
                 f"The input {name} holds only {content}. Many "
                 "equations answer that alike, so this one may be far off for any other input.",
-                "Record with steps, a sweep or noise that covers the frequencies of interest.",
+                "Record with steps, a sweep or noise over the frequencies of interest: `flare plan` writes one.",
             )
-        elif few and is_controlled(columns, responses):
+        elif (few and is_controlled(columns, responses)) or (
+            len(still) > 1 and is_anticipated(inputs, index, responses)
+        ):
             yield Finding(
                 "feedback",
                 f"The input {name} follows from the responses, as under a controller with a fixed set point. The "

@@ -42,13 +42,23 @@ def stability(
         reason = f"{kind}. It was chosen and judged by forecasts of {horizon} samples."
         advice = "Forecast short stretches, or simulate it with its controller in the loop."
         yield Finding("unstable" if grows else "horizon", reason, advice)
-    elif (grows and _is_linear(model)) or _runs_away(model, train):
+    elif (grows and model.equation.linear) or _runs_away(model, train):
         reason = f"The equation has {mode}, and is" if grows else "The equation is"
         yield Finding(
             "unstable",
             f"{reason} unstable with no input: left alone, its state grows far beyond the training range.",
             "If the system is stable, record it for longer and over a wider range. Keep forecasts short.",
         )
+
+
+def marginal(model: Model, linear: Linearization | None, train: Trajectories) -> Iterator[Finding]:
+    """A mode of learned coordinates that neither grows nor decays. Of measured ones, that is an integrator."""
+    duration, learned = train.dt * max(train.lengths), not any(model.equation.names)
+    modes = linear.modes if linear and learned and train.input_names else []
+    if lasting := [mode for mode in modes if abs(mode.eigenvalue.real) * duration <= _GROWTH]:
+        kind = f"oscillates at {lasting[0].frequency:.3g} without damping" if lasting[0].frequency else "integrates"
+        reason = f"A mode of the equation {kind}, and the data is too short or too rough to show that the plant's does."
+        yield Finding("marginal", reason, "Record a long rest after a step. Until then, keep forecasts as short.")
 
 
 def periods(linear: Linearization | None, duration: float) -> Iterator[Finding]:
@@ -59,12 +69,6 @@ def periods(linear: Linearization | None, duration: float) -> Iterator[Finding]:
         if seen < _FEWEST_PERIODS:
             reason = f"The recordings hold only {seen:.2g} periods of the motion, too few to settle its damping."
             yield Finding("short", reason, "Record four periods or more.")
-
-
-def _is_linear(model: Model) -> bool:
-    equation = model.equation
-    used = [term for term, active in zip(equation.terms, equation.mask.any(1).tolist(), strict=True) if active]
-    return set(used) <= {"1", *equation.variables}
 
 
 def _decays(model: Model, data: Trajectories) -> bool:

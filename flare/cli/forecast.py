@@ -1,9 +1,8 @@
 """Forecast from the first samples of each recording and its inputs. Later responses may be empty, and are not read."""
 
 import argparse
-import os
 
-from flare.cli.options import add_model_and_data, history_for, recordings
+from flare.cli.options import add_model_and_data, check_not_read, history_for, recordings
 from flare.errors import FlareError
 
 
@@ -29,8 +28,7 @@ def run(args: argparse.Namespace) -> None:
 
     if args.steps is not None and args.steps < 1:
         raise FlareError(f"--steps must be at least 1, not {args.steps}.")
-    if any(os.path.realpath(args.out) == os.path.realpath(path) for path in args.data):
-        raise FlareError(f"The forecast would overwrite the recording {args.out}. Choose another --out.")
+    check_not_read(args.out, args.data)
     if args.interval is not None and args.out.lower().endswith(VIDEOS):
         raise FlareError("A video cannot hold the bounds of --interval. End the name of --out in .npz.")
     model = load(args.run)

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -59,10 +60,16 @@ def recordings(model: "Model", args: argparse.Namespace, **options: Any) -> "Tra
     """The recordings in `args.data`. What was assumed or mended goes to standard error."""
     from flare.data.read import read_for
 
+    options.setdefault("holes", True)
     data, notes = read_for(model.signals, args.data, **{key: getattr(args, key) for key in READING}, **options)
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
     return data
+
+
+def check_not_read(out: str, paths: Sequence[str]) -> None:
+    if any(os.path.realpath(out) == os.path.realpath(path) for path in paths):
+        raise FlareError(f"The result would overwrite the recording {out}. Choose another --out.")
 
 
 def split_settings(arguments: Sequence[str]) -> tuple[list[str], list[str]]:

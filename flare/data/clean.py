@@ -29,13 +29,16 @@ FEWEST = 32  # Samples in all.
 BRIEFEST = 3  # One sample to start from, and two that show a rate of change.
 
 
-def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | None = None) -> Reading:
+def clean(
+    data: Trajectories, labels: Sequence[str] | None = None, dt: float | None = None, holes: bool = False
+) -> Reading:
     """Sample evenly at one rate, fill short gaps and cut at long ones. A sound recording is passed on as it is.
 
     Args:
         data: The recordings.
         labels: What notes and errors call each of them.
         dt: The sampling interval of a fitted model. Recordings at another are then refused, and not resampled.
+        holes: Whether responses that were not measured stay NaN. Only the lack of all of them is then a gap.
     """
     labels = labels or [f"Recording {index + 1}" for index in range(len(data))]
     notes: list[str] = []
@@ -52,7 +55,7 @@ def clean(data: Trajectories, labels: Sequence[str] | None = None, dt: float | N
     for label, record, grid in logged:
         if dt:
             check_rate(grid, dt, label)
-        for piece in _pieces(record, grid, dt or rates[middle][0], data, label, losses, notes):
+        for piece in _pieces(record, grid, dt or rates[middle][0], data, label, losses, notes, holes):
             if losses.keeps(label, len(piece.t)):
                 records.append(piece)
                 used.add(label)
@@ -187,7 +190,7 @@ def _signal(record: Record) -> np.ndarray:
 
 
 def _pieces(
-    record: Record, grid: Grid, dt: float, data: Trajectories, label: str, losses: Losses, notes: list[str]
+    record: Record, grid: Grid, dt: float, data: Trajectories, label: str, losses: Losses, notes: list[str], holes: bool
 ) -> list[Record]:
     """The stretches of one recording that have no long gap, sampled every `dt`."""
     size = len(record.t)
@@ -196,6 +199,11 @@ def _pieces(
     t = record.t if grid.ticks is None else own * grid.ticks + grid.start
     known = np.hstack([complete(record.u), complete(record.x)])
     names = [*data.input_names, *(data.response_names or ["frames"])]
+    if holes := holes and record.x.ndim == 2:
+        known = np.hstack([complete(record.u), complete(record.x).any(axis=1, keepdims=True)])
+        names = [*data.input_names, names[-1] if record.x.shape[1] == 1 else "any response"]
+        if np.isinf(record.x).any():
+            record = record._replace(x=np.where(np.isinf(record.x), np.nan, record.x))
     if grid.ticks is not None and grid.ticks[-1] == size - 1 and known.all() and same_rate:
         return [
             record
@@ -226,7 +234,7 @@ def _pieces(
     pieces, cells, rows = [], np.zeros(len(names), int), 0
     for span in spans:
         times = t[span][0] + own * np.arange(int((t[span][-1] - t[span][0]) / own + 0.25) + 1)
-        piece = part(record._replace(t=t), span)
+        piece = logged = part(record._replace(t=t), span)
         if not known[span].any(axis=0).all() or not losses.keeps(label, len(times)):
             continue
         cells += (~known[span]).sum(axis=0)
@@ -235,9 +243,18 @@ def _pieces(
             piece = _moved(piece, times, lambda t, values, to: filled(t, values, complete(values), to))
         if not same_rate:
             piece = _moved(piece, times[0] + dt * np.arange(int((times[-1] - times[0]) / dt + 1e-6) + 1), _at_rate)
-        pieces.append(piece)
-    losses.fills(label, rows, dict(zip(names, cells, strict=True)))
+        pieces.append(_with_holes(piece, logged, max(dt, own), grid.ticks is None) if holes else piece)
+    losses.fills(label, rows, dict(zip(data.input_names if holes else names, cells, strict=False)))
     return pieces
+
+
+def _with_holes(piece: Record, logged: Record, step: float, irregular: bool) -> Record:
+    """`piece` with NaN for each response that was not `logged` near its time."""
+    after = np.searchsorted(logged.t, piece.t).clip(1, len(logged.t) - 1)
+    nearest = after - (piece.t - logged.t[after - 1] < logged.t[after] - piece.t)
+    near = np.abs(logged.t[nearest] - piece.t) <= (1.5 if irregular else 0.51) * step
+    seen = np.isfinite(logged.x)[nearest] & near[:, None]
+    return piece if seen.all() else piece._replace(x=np.where(seen, piece.x, np.nan))
 
 
 def _moved(record: Record, times: np.ndarray, move: Callable[..., np.ndarray]) -> Record:

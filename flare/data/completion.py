@@ -46,9 +46,22 @@ def completed_splits(train: Trajectories, val: Trajectories) -> tuple[Trajectori
     whole = completed(train)
     if val is train:
         return whole, whole
-    if not has_holes(val):
-        return whole, val
-    return whole, val.with_records(list(completed(train.with_records([*train, *val])))[len(train) :])
+    return whole, _completed_after(train, val)
+
+
+def completed_sets(splits: dict[str, Trajectories]) -> dict[str, Trajectories]:
+    """All splits without holes. None owes anything to another, but for the training data."""
+    if not any(map(has_holes, splits.values())):
+        return splits
+    train = splits["train"]
+    whole = completed(train)
+    return {name: whole if data is train else _completed_after(train, data) for name, data in splits.items()}
+
+
+def _completed_after(train: Trajectories, data: Trajectories) -> Trajectories:
+    if not has_holes(data):
+        return data
+    return data.with_records(list(completed(train.with_records([*train, *data])))[len(train) :])
 
 
 def completed(data: Trajectories, guides: Sequence[np.ndarray] | None = None) -> Trajectories:
@@ -79,6 +92,17 @@ def completed(data: Trajectories, guides: Sequence[np.ndarray] | None = None) ->
             break
     parts = np.split(np.where(seen, measured, x * spread + mean), np.cumsum(data.lengths)[:-1])
     return data.with_records([one._replace(x=part) for one, part in zip(data, parts, strict=True)])
+
+
+def with_borrowed(misses: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Errors (samples, channels) in which each channel that has holes goes through its measured errors again and again.
+
+    Sums over all samples then count each channel as its measured cells do. One that has none is zero.
+    """
+    misses = misses.copy()
+    for channel in np.flatnonzero(~seen.all(0)):
+        misses[:, channel] = np.resize(misses[seen[:, channel], channel], len(misses))
+    return misses
 
 
 def _sweep(

@@ -7,6 +7,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from flare.data.camera.footage import Footage
+from flare.data.completion import completed_sets, has_holes
 from flare.data.trajectories import Record, Trajectories
 
 
@@ -23,17 +24,27 @@ class DataModule(LightningDataModule, ABC):
     kind = "system"
     footage: Footage | None = None
     frames_wanted = False
+    _holed: dict[str, Trajectories] | None = None
 
     def __init__(self) -> None:
         super().__init__()
 
     @abstractmethod
     def load(self) -> dict[str, Trajectories]:
-        """The splits: evenly sampled at one rate, with no missing values."""
+        """The splits: evenly sampled at one rate, with all inputs. A response that was not measured is NaN."""
 
     @cached_property
     def splits(self) -> dict[str, Trajectories]:
-        return self.load()
+        """The splits, with an estimate in each cell that was not measured."""
+        loaded = self.load()
+        self._holed = loaded if any(map(has_holes, loaded.values())) else None
+        return completed_sets(loaded)
+
+    @property
+    def measured(self) -> dict[str, Trajectories]:
+        """The splits as they were loaded."""
+        splits = self.splits
+        return self._holed or splits
 
     @property
     def held_out(self) -> list[str]:
@@ -52,5 +63,5 @@ class DataModule(LightningDataModule, ABC):
     def _records(self, split: str) -> DataLoader:
         # Lightning's distributed sampler repeats recordings to even out the ranks, which would count them twice.
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        records = [Record(t, u, x) for t, u, x, _ in self.splits[split]][rank::ranks]
+        records = [Record(t, u, x) for t, u, x, _ in self.measured[split]][rank::ranks]
         return DataLoader(records, batch_size=None, collate_fn=lambda record: record)  # type: ignore[arg-type]

@@ -42,6 +42,7 @@ def read(
     end: float | None = None,
     time_unit: str | None = None,
     year_first: bool | None = None,
+    holes: bool = False,
 ) -> Reading:
     """Recordings to learn from, already cleaned: evenly sampled at one rate, with nothing missing.
 
@@ -60,11 +61,12 @@ def read(
         end: The time after which they are.
         time_unit: The unit of a time column of numbers: `s`, `ms`, `us`, `ns`, `min`, `h` or `d`.
         year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
+        holes: Whether responses that were not measured stay NaN, as a fit wants them. By default they are interpolated.
     """
     inputs, responses = ([one] if isinstance(one, str) else one for one in (inputs, responses))
     channels = (*responses, *(INPUT_PATTERNS if inputs is None else inputs)) if responses else ()
     options = Options(time, rate, decimal, day_first, encoding, None, None, crop, start, end, time_unit, year_first)
-    options = replace(options, channels=channels)
+    options = replace(options, channels=channels, holes=holes)
     notes: list[str] = []
     tables = tables_in(files := find(paths, notes), options, notes)
     if again := one_scene(tables, options):
@@ -80,7 +82,7 @@ def read(
     time_base = "; ".join(list(dict.fromkeys(table.time_base for table in tables))[:3])
     del first, others, tables, roles  # The recordings are copies, and cleaning them needs the room.
     labels, records = zip(*found, strict=True)
-    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names, units), labels)
+    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names, units), labels, holes=holes)
     apart = {name: unit for name, unit in units.items() if unit != without_unit(name)[1]}
     reading = Reading(data, summarised(notes + cleaning), time_base, apart)
     reading.scene = scene
@@ -130,9 +132,9 @@ def read_for(
         if motions:
             raise FlareError(f"{motions[0]} holds no responses: a PEER record can only be the input of a forecast.")
         labels, logged = zip(*found, strict=True)
-        data, cleaning = clean(Trajectories.from_records(logged, *names), labels, signals.dt)
+        data, cleaning = clean(Trajectories.from_records(logged, *names), labels, signals.dt, options.holes)
         return Reading(data, summarised(notes + cleaning))
-    records = [mended(record, signals, history, label, notes) for label, record in found]
+    records = [mended(record, signals, history, label, notes, options.holes) for label, record in found]
     if motions:
         records = shaken(signals, motions, _past(records, signals, history, notes), input_scale, notes)
     records = [Record(t, u, padded(x[:history], len(t))) for t, u, x, _ in records]

@@ -68,6 +68,7 @@ class Recordings(DataModule):
             key: getattr(self, key)
             for key in ("time", "rate", "decimal", "day_first", "encoding", "crop", "time_unit", "year_first")
         }
+        options["holes"] = True
         data, notes = reading = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
         signals, splits = Signals.of(data, reading.scene.text() if reading.scene else ""), {}
         for name, paths in (("val", self.val), ("test", self.test)):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flare.data.completion import has_holes
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError
 
@@ -27,7 +28,8 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     chosen = {int((index + 0.5) * len(data) / count) for index in range(count)}
     if len(data) == 3:
         chosen = _covered(data)
-    if _SHARES[0] <= sum(data.lengths[index] for index in chosen) / sum(data.lengths) <= _SHARES[1]:
+    share = sum(data.lengths[index] for index in chosen) / sum(data.lengths)
+    if _SHARES[0] <= share <= _SHARES[1] and _all_channels(data, chosen):
         train = [record for index, record in enumerate(data) if index not in chosen]
         val = [data[index] for index in sorted(chosen)]
     else:
@@ -44,6 +46,13 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
             f"Give one of at least {SHORTEST / SHARE:.0f} samples, or four or more recordings."
         )
     return data.with_records(train), data.with_records(val)
+
+
+def _all_channels(data: Trajectories, left_out: set[int]) -> bool:
+    """Whether each response is measured in some recording but those `left_out`, as it is not if sensors rove."""
+    if not has_holes(data):
+        return True
+    return bool(np.any([np.isfinite(x).any(0) for at, x in enumerate(data.x) if at not in left_out], axis=0).all())
 
 
 def _covered(data: Trajectories) -> set[int]:
@@ -69,13 +78,16 @@ def _both_inform(train: list[Record], val: list[Record]) -> bool:
 
 def _alike(parts: list[list[np.ndarray]], by_size: bool) -> bool:
     """Whether neither part's signals are nearly still beside the other's."""
-    variances = [
-        np.mean([np.ravel(one[:: max(1, one.size // 1_000_000)].astype(float).var(0)) for one in part], axis=0)
-        for part in parts
-    ]
+    variances = [np.mean([_variance(one) for one in part], axis=0) for part in parts]
     weights = 1.0 if by_size else 1 / (sum(variances) + 1e-300)
     low, high = sorted(np.sum(weights * variance) for variance in variances)
     return bool(low >= _LEAST_MOTION**2 * high)
+
+
+def _variance(values: np.ndarray) -> np.ndarray:
+    """Of each channel's measured cells, in a bounded sample."""
+    some = np.ma.masked_invalid(values[:: max(1, values.size // 1_000_000)].astype(float))
+    return np.ravel(np.ma.filled(some.var(0), 0.0)) if values.size else np.zeros(0)
 
 
 def part(record: Record, samples: slice | np.ndarray) -> Record:

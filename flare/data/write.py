@@ -54,6 +54,15 @@ def write(path: str | Path, data: Trajectories, extra: dict[str, list[np.ndarray
         data.save(path, extra)
 
 
+def write_inputs(path: str | Path, data: Trajectories) -> None:
+    """Write a recording that has inputs alone, which `data` holds in the place of its responses."""
+    check_writable(path, False)
+    if Path(path).suffix.lower() in TABLES:
+        return write(path, data)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, t=data[0].t, u=data[0].x, input_names=np.array(data.response_names))
+
+
 def write_video(path: str | Path, frames: np.ndarray | list[np.ndarray], fps: float) -> None:
     """Write grey or colour frames with values in [0, 1]. A GIF plays at no more than 50 frames a second."""
     import av

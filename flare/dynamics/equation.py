@@ -1,7 +1,9 @@
 """The sparse latent equation."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from flare import registry
+from flare.dynamics.device import on_device
 from flare.dynamics.forcing import Interpolation, delay_taps, delayed, input_pieces
 from flare.dynamics.fused import FusedRollout, Plan
 from flare.dynamics.library import Library, compiled
@@ -49,9 +52,15 @@ class Equation(nn.Module):
             describe it: the terms hold them as numbers.
         magnitude: About the largest coordinate in the training data, by which a blow-up is judged.
         remarks: Lines that name its physical elements. They too only describe it.
+        units: The units `h1, h2, ...` of a learned correction, each an affine form of the states and the inputs.
+        learned: How many of the `extra` terms, the last ones, make up that correction.
+
+    Attributes:
+        forms: With `units`, their weights (units, variables + 1) on `(variables - moments[0]) / moments[1]`.
     """
 
     mask: Tensor
+    moments: Tensor
 
     def __init__(
         self,
@@ -70,6 +79,8 @@ class Equation(nn.Module):
         constants: Mapping[str, Mapping[str, Any]] | None = None,
         magnitude: float = 1.0,
         remarks: Sequence[str] = (),
+        units: int = 0,
+        learned: int = 0,
     ) -> None:
         super().__init__()
         if order not in (1, 2) or dimension < 1:
@@ -84,6 +95,10 @@ class Equation(nn.Module):
         self.terms = [*library.terms(self.states, self.inputs), *self.extra]
         self.coefficients = nn.Parameter(torch.zeros(len(self.terms), dimension, dtype=torch.float64))
         self.register_buffer("mask", torch.ones(len(self.terms), dimension, dtype=torch.bool))
+        self.units, self.learned = units, learned
+        if units:
+            self.forms = nn.Parameter(torch.zeros(units, len(self.variables) + 1, dtype=torch.float64))
+            self.register_buffer("moments", torch.ones(2, len(self.variables), dtype=torch.float64))
         self._plan: tuple[bytes, Plan] | None = None
 
     @property
@@ -95,6 +110,37 @@ class Equation(nn.Module):
         return int(self.mask.sum())
 
     @property
+    def explicit(self) -> int:
+        """How many of the `terms` come before those of a correction."""
+        return len(self.terms) - self.learned
+
+    @property
+    def explicit_terms(self) -> int:
+        """The active terms that a person reads."""
+        return int(self.mask[: self.explicit].sum())
+
+    @property
+    def linear(self) -> bool:
+        used = (term for term, active in zip(self.terms, self.mask.any(1).tolist(), strict=True) if active)
+        return set(used) <= {"1", *self.variables}
+
+    @property
+    def affine(self) -> Tensor:
+        """(units, variables + 1): the weight of each variable in each unit, and its offset."""
+        slopes = self.forms[:, :-1] / self.moments[1]
+        return torch.cat([slopes, (self.forms[:, -1] - slopes @ self.moments[0])[:, None]], dim=1)
+
+    def spelled(self) -> list[str]:
+        """The terms, with each unit written out in the variables."""
+        forms = self.affine.tolist() if self.units else []
+        factors = [*(f"*{name}" for name in self.variables), ""]
+        sums = [" + ".join(f"{value!r}{factor}" for value, factor in zip(row, factors, strict=True)) for row in forms]
+        own = [
+            re.sub(r"\bh(\d+)", lambda unit: f"({sums[int(unit[1]) - 1]})", one) for one in self.terms[self.explicit :]
+        ]
+        return self.terms[: self.explicit] + own
+
+    @property
     def fused(self) -> bool:
         return self.solver == "fused" and self.library.fusable
 
@@ -102,8 +148,18 @@ class Equation(nn.Module):
     def plan(self) -> Plan:
         mask = self.mask.numpy(force=True)
         if self._plan is None or self._plan[0] != mask.tobytes():
-            self._plan = (mask.tobytes(), Plan(self.terms, self.variables, mask, self.order, functions=self.functions))
+            forms = {name: [0.0] * (len(self.variables) + 1) for name in self._unit_names}
+            self._plan = (
+                mask.tobytes(),
+                Plan(self.terms, self.variables, mask, self.order, None, self.functions, forms),
+            )
+        if self.units:
+            self._plan[1].inner[-self.forms.numel() :] = self.affine.numpy(force=True).ravel()
         return self._plan[1]
+
+    @property
+    def _unit_names(self) -> list[str]:
+        return [f"h{index + 1}" for index in range(self.units)]
 
     def assign(self, coefficients: np.ndarray | Tensor, mask: np.ndarray | Tensor | None = None) -> None:
         """Set the coefficients (terms, d) and, if given, which of them are active. The others become zero."""
@@ -137,6 +193,13 @@ class Equation(nn.Module):
     def features(self, state: Tensor, u: Tensor) -> Tensor:
         """All terms (..., terms), active or not, at `state` (..., n) and `u` (..., inputs)."""
         state, u, functions = state.double(), u.double(), tuple(self.functions.items())
+        if self.units:
+            values = torch.cat([state, u], dim=-1)
+            units = nn.functional.linear(
+                (values - self.moments[0]) / self.moments[1], self.forms[:, :-1], self.forms[:, -1]
+            )
+            program = compiled(tuple(self.terms), (*self.variables, *self._unit_names), functions)
+            return program(torch.cat([values, units], dim=-1))
         if self.library.fusable:
             return compiled(tuple(self.terms), tuple(self.variables), functions)(torch.cat([state, u], dim=-1))
         extra = compiled(tuple(self.extra), tuple(self.variables), functions)(torch.cat([state, u], dim=-1))
@@ -160,8 +223,13 @@ class Equation(nn.Module):
         """
         coefficients = self.coefficients if coefficients is None else coefficients
         state, pieces, limit = state.double(), pieces.double(), limit * self.magnitude
+        if self.units and state.device.type != "cpu":
+            rate = partial(self, coefficients=coefficients)
+            return Rollout(*on_device(rate, state, pieces, self.dt, self.substeps, self.dimension, limit))
         if self.fused:
-            return Rollout(*FusedRollout.apply(state, coefficients, pieces, self.plan, self.dt, self.substeps, limit))
+            forms = self.affine.flatten() if self.units else None
+            settings = (self.plan, self.dt, self.substeps, limit, forms)
+            return Rollout(*FusedRollout.apply(state, coefficients, pieces, *settings))
         method = "rk4" if self.solver == "fused" else self.solver
         return Rollout(
             *solve(
@@ -178,7 +246,18 @@ class Equation(nn.Module):
 
     def structure(self) -> dict[str, Any]:
         """The constructor's arguments as JSON data."""
-        plain = ("dimension", "order", "dt", "extra", "substeps", "interpolation", "solver", "remarks")
+        plain = (
+            "dimension",
+            "order",
+            "dt",
+            "extra",
+            "substeps",
+            "interpolation",
+            "solver",
+            "remarks",
+            "units",
+            "learned",
+        )
         arguments = {name: getattr(self, name) for name in (*plain, "delays", "names", "constants", "magnitude")}
         arguments["functions"] = {name: spline._asdict() for name, spline in self.functions.items()}
         return {"library": registry.describe(self.library), "inputs": len(self.inputs), **arguments}

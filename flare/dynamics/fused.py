@@ -170,9 +170,14 @@ class FusedRollout(torch.autograd.Function):
         dt: float,
         substeps: int,
         limit: float,
+        forms: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
+        """`forms` are the last of the plan's `inner` values, if those need a gradient."""
         arrays = [tensor.numpy(force=True) for tensor in (state, coefficients, pieces)]
         values = arrays[1][..., plan.columns, plan.rows]
+        ctx.forms = 0 if forms is None or not forms.requires_grad else len(forms)
+        if ctx.forms:
+            values = np.concatenate([values, np.broadcast_to(plan.inner, (*values.shape[:-1], len(plan.inner)))], -1)
         ctx.run = Pass(plan, values, arrays[0], arrays[2], dt, substeps, keep=any(ctx.needs_input_grad))
         alive = within(ctx.run.path, plan.dimension, limit)
         ctx.blown, ctx.shape = np.flatnonzero(~alive[:, -1]), coefficients.shape
@@ -187,7 +192,9 @@ class FusedRollout(torch.autograd.Function):
         state, values, pieces = ctx.run.gradients(seeds.numpy(force=True), ctx.needs_input_grad[2])
         if len(ctx.blown):
             state[ctx.blown], values[ctx.blown], pieces[ctx.blown] = 0.0, 0.0, 0.0
-        coefficients = np.zeros(ctx.shape)
+        forms = torch.from_numpy(values[:, -ctx.forms :].sum(0)).to(seeds.device) if ctx.forms else None
+        coefficients, values = np.zeros(ctx.shape), values[:, : len(ctx.run.plan.rows)]
         coefficients[..., ctx.run.plan.columns, ctx.run.plan.rows] = values if len(ctx.shape) == 3 else values.sum(0)
         parts = zip((state, coefficients, pieces), ctx.needs_input_grad, strict=False)
-        return (*(torch.from_numpy(part).to(seeds.device) if needed else None for part, needed in parts), *[None] * 4)
+        found = [torch.from_numpy(part).to(seeds.device) if needed else None for part, needed in parts]
+        return (*found, None, None, None, None, forms)[: len(ctx.needs_input_grad)]

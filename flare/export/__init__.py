@@ -28,6 +28,9 @@ def export(model: "Model", format: str, path: str | Path) -> list[Path]:
         names = ", ".join(model.signals.response_names)
         message = f"This export takes and gives the objects' coordinates ({names}). For frames, use the format numpy."
         warnings.warn(message, FlareWarning, stacklevel=2)
+    if model.offsets:
+        message = "This model reads its sensors' offsets from the history, and the export does not. Zero them first."
+        warnings.warn(message, FlareWarning, stacklevel=2)
     try:
         writer = import_module(f"{__name__}.{module}")
     except ModuleNotFoundError as error:

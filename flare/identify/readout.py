@@ -82,7 +82,7 @@ def model_of(
             some = thinned(len(rows(z)), budget.samples)
             z, seen, y = (rows(part)[some] for part in (z, seen, segments.y))
             _fit_decoder(outputs, z, seen, y, segments.weight[some // segments.length], budget)
-            outputs.basis = _widened(outputs.basis, read, equation.dimension)
+            outputs.basis = widened(outputs.basis, read, equation.dimension)
     return model.eval()
 
 
@@ -138,7 +138,7 @@ def _fit_decoder(
     decoder.correction.gain = torch.from_numpy((y - basis.values(z) @ weights - u @ direct).std(0))
 
 
-def _widened(basis: Basis, read: list[int], size: int) -> Basis:
+def widened(basis: Basis, read: list[int], size: int) -> Basis:
     """The same features as functions of `size` coordinates, of which those at the places `read` are its own."""
     wide = Basis(size)
     wide.mean[read] = basis.mean

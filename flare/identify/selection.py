@@ -30,6 +30,8 @@ class Ranking:
         self.problem, self.enough = problem, problem.enough
         trials = list(trials)
         fitted = [trial for trial in trials if trial.terms and trial.status in ("ok", "diverged")]
+        if any(trial.notes.get("random") for trial in fitted):
+            fitted = [trial for trial in fitted if trial.notes.get("random") or trial.error < config.UNFORECAST]
         self.short = _free_runs_fail(fitted)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
         self.least_error = min(map(self.error, usable), default=math.inf)

@@ -10,10 +10,13 @@ from torch import Tensor
 from flare.data.reading import listed
 from flare.data.signals import Signals
 from flare.errors import FlareError, FlareWarning
+from flare.model.scaling import Scaling, turning_levels
 from flare.model.times import check_times
 
 # How far past the training range, as a share of its width, a value may go without a warning.
 _MARGIN = 0.1
+# A gap in the levels is wide from this share of the range on. A level is inside it within this share of its middle.
+_WIDE_GAP, _INSIDE = 0.3, 0.3
 
 
 class ForecastBatch(NamedTuple):
@@ -22,6 +25,7 @@ class ForecastBatch(NamedTuple):
     history: np.ndarray
     u: np.ndarray
     batched: bool
+    offsets: np.ndarray | float = 0.0
 
 
 def numbers(values: Any, name: str, columns: Sequence[str] = ()) -> np.ndarray:
@@ -111,7 +115,7 @@ def forecast_batch(
         raise FlareError(f"There are {len(x)} histories but {len(inputs)} inputs. Give one input for each history.")
     x = x[:, -fitted:]
     check_finite("u", inputs, first)
-    check_finite("history", x, known - fitted)
+    check_finite("history", x if signals.is_video else np.where(np.isnan(x), 0, x), known - fitted)
     # Responses from before those that matter are never looked at, and may be missing.
     x = x[:, np.maximum(np.arange(first, known) - (known - fitted), 0)]
     x, inputs = (np.broadcast_to(array, (size, *array.shape[1:])) for array in (x, inputs))
@@ -151,5 +155,20 @@ def excursions(kind: str, names: Sequence[str], values: Tensor, bounds: Tensor) 
             messages.append(
                 f"{kind} {name} spans {lowest:.4g} to {highest:.4g}, outside the range seen in training "
                 f"({low:.4g} to {high:.4g}). The forecast is an extrapolation."
+            )
+    return messages
+
+
+def novelties(names: Sequence[str], u: np.ndarray, scaling: Scaling) -> list[str]:
+    """A sentence for each input (batch, T, inputs) that turns or stays well inside a wide gap of the training levels."""
+    gaps, ranges = (one.numpy(force=True).T for one in (scaling.input_gap, scaling.input_range))
+    messages = []
+    for name, columns, (low, high), ends in zip(names, np.moveaxis(u, 2, 0), gaps, ranges, strict=True):
+        levels = np.concatenate([turning_levels(column) for column in columns])
+        inside = levels[np.abs(levels - (low + high) / 2) < _INSIDE * (high - low)]
+        if high - low > _WIDE_GAP * np.ptp(ends) and len(inside):
+            messages.append(
+                f"Input {name} turns or stays at {np.median(inside):.4g}, and in training never did between {low:.4g} "
+                f"and {high:.4g}. The equation is nonlinear, so the forecast is a guess there."
             )
     return messages

@@ -41,7 +41,7 @@ class Design(NamedTuple):
     rmse: float
 
 
-class _Limits(NamedTuple):
+class Limits(NamedTuple):
     """The lowest and highest value of each input, and its largest change from one sample to the next."""
 
     low: np.ndarray
@@ -66,7 +66,7 @@ def design(
     if batched:
         raise FlareError("An input is designed for one history at a time. Leave out the batch axis.")
     wanted, columns = _target(model, target, channels)
-    limits, shape = _limits(model, bounds, rate), (x.shape[1], len(signals.input_names))
+    limits, shape = limits_of(model, bounds, rate), (x.shape[1], len(signals.input_names))
     mean, scale = model.scaling.input_mean.numpy(force=True), model.scaling.input_scale.numpy(force=True)
     if u is None and (any(model.equation.delays) or model.refinement):
         raise FlareError("What this model does next depends on the input during the history: pass that as u.")
@@ -75,7 +75,8 @@ def design(
     batch = model._batch(x[0], np.vstack([past, mean]), None)
     known = batch.history.shape[1]
     wanted = _continued(model, batch.history, wanted, columns)
-    tracking = _tracking(model, batch.history, batch.u[:, :known], wanted, columns)
+    offsets = np.broadcast_to(np.ravel(batch.offsets), model.scaling.mean.shape)[columns]
+    tracking = _tracking(model, batch.history, batch.u[:, :known], wanted - offsets, columns)
 
     # The unknowns start at the last sample of the history, which is pinned if its input is known.
     def inputs(unknowns: np.ndarray) -> np.ndarray:
@@ -92,7 +93,7 @@ def design(
     start = min(((one - mean) / scale for one in starts), key=lambda one: objective(one)[0])
     if not np.isfinite(objective(start)[0]):
         raise FlareError("The model diverges under a steady input, so the search cannot start. Shorten the target.")
-    found = _minimise(objective, start, _Limits((low - mean) / scale, (high - mean) / scale, limits.step / scale))
+    found = _minimise(objective, start, Limits((low - mean) / scale, (high - mean) / scale, limits.step / scale))
     found = limits.enforce(found * scale + mean)
     designed = np.vstack([past if given else np.broadcast_to(found[0], shape), found[1:]])
 
@@ -147,7 +148,7 @@ def _continued(model: Forecaster, history: np.ndarray, values: np.ndarray, colum
     return values
 
 
-def _limits(model: Forecaster, bounds: Any, rate: Any) -> _Limits:
+def limits_of(model: Forecaster, bounds: Any, rate: Any) -> Limits:
     names, scaling = model.signals.input_names, model.scaling
 
     def each(values: Any, name: str, default: torch.Tensor) -> np.ndarray:
@@ -166,7 +167,7 @@ def _limits(model: Forecaster, bounds: Any, rate: Any) -> _Limits:
             raise FlareError(f"The lower bound of {name}, {lowest:g}, must be below its upper bound, {highest:g}.")
         if change < 0:
             raise FlareError(f"The rate of {name} bounds its change in both directions, and cannot be negative.")
-    return _Limits(low, high, step)
+    return Limits(low, high, step)
 
 
 def _spread(wanted: np.ndarray) -> float:
@@ -229,7 +230,7 @@ def _spline_matrix(samples: int, interpolation: Interpolation) -> sparse.csr_arr
     return sparse.csr_array((values[rows, phases], (rows, columns)), shape=(len(values), samples))
 
 
-def _minimise(objective: Objective, start: np.ndarray, limits: _Limits) -> np.ndarray:
+def _minimise(objective: Objective, start: np.ndarray, limits: Limits) -> np.ndarray:
     """L-BFGS-B within the bounds on size, with an augmented Lagrangian for those on change."""
     count, u, ceiling = len(start), start, objective(start)[0]
     box = Bounds(limits.low.ravel(), limits.high.ravel())

@@ -29,6 +29,7 @@ def structure(model: Forecaster) -> dict[str, Any]:
         "equation": model.equation.structure(),
         "decoder": registry.describe(model.decoder),
         "window": model.window,
+        "offsets": model.offsets,
         "past_inputs": model.past_inputs,
         "feedthrough": model.feedthrough,
         "refinement": model.refinement and [int(model.refinement.samples), float(model.refinement.spread)],

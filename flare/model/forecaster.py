@@ -1,6 +1,7 @@
 """The parts of a model, and their one composition: encode a history, roll the equation out, and decode."""
 
 import warnings
+from functools import partial
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from flare.errors import FlareError, FlareWarning
 from flare.model import arguments
 from flare.model.error_bars import Uncertainty
 from flare.model.estimation import Refinement, fitted_samples, refined
+from flare.model.history import LONGEST, explained
 from flare.model.noise import Noise
 from flare.model.scaling import Scaling
 from flare.networks.base import Decoder, Encoder, Layout
@@ -40,6 +42,7 @@ class Forecaster(nn.Module):
     Attributes:
         window: The samples of history that the encoder sees, and so the fewest that a forecast needs.
         refinement: If set, the encoder's first state is refined by moving-horizon estimation.
+        offsets: If the sensors have other offsets in each recording, the samples of history to read them from. Else 0.
         past_inputs: Whether the encoder sees the inputs over its window.
         feedthrough: Whether the decoder sees the present input.
         state_scale: (n,), from the encoder's output to the state. It carries the user's unit of time.
@@ -72,6 +75,7 @@ class Forecaster(nn.Module):
         self.uncertainty = Uncertainty()
         self.noise = Noise()
         self.refinement: Refinement | None = None
+        self.offsets = 0
         self.register_buffer("state_scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("state_range", torch.tensor([[-DIVERGED] * n, [DIVERGED] * n], dtype=torch.float64))
 
@@ -80,7 +84,7 @@ class Forecaster(nn.Module):
         """The samples of history that a forecast uses, if it gets them: for the encoder, dead times and refinement."""
         fitted = self.refinement.samples if self.refinement else 0
         # Three samples more than a dead time reaches back give the delayed input its curvature at the start.
-        return max(self.window, self.equation.memory and self.equation.memory + 3, fitted)
+        return max(self.window, self.equation.memory and self.equation.memory + 3, fitted, self.offsets)
 
     @property
     def state_size(self) -> np.ndarray:
@@ -151,7 +155,7 @@ class Forecaster(nn.Module):
         """The responses that follow `history`.
 
         Args:
-            history: (n, ...), at least `window` samples, and better `history`.
+            history: (n, ...), at least `window` samples, and better `history`. Cells of vectors may be NaN.
             u: (n + H, inputs), starting at the first sample of the history. A table will do without inputs, too.
             steps: H, for a system without inputs.
 
@@ -164,6 +168,7 @@ class Forecaster(nn.Module):
         states, alive = self.simulate(self.scaled(batch.history), inputs)
         self._warn(inputs, known, states, alive)
         future = self._decode(states[:, 1:], inputs[:, known:])
+        future += batch.offsets
         future[~alive[:, 1:].numpy(force=True)] = np.nan
         return self.scaling.wrapped(future if batch.batched else future[0])
 
@@ -201,7 +206,15 @@ class Forecaster(nn.Module):
         return self._decode(self._tensor(z)[None], self._tensor(inputs)[None])[0]
 
     def _batch(self, history: Any, u: Any, steps: int | None) -> arguments.ForecastBatch:
-        return arguments.forecast_batch(self.signals, self.window, history, u, steps, self.history, self.responses_used)
+        """The arguments of a forecast, with a history that has neither holes nor offsets."""
+        given = (self.signals, self.window, history, u, steps)
+        batch = arguments.forecast_batch(*given, self.history, self.responses_used)
+        if not (self.offsets or np.isnan(batch.history).any()):
+            return batch
+        x, inputs, batched, _ = arguments.forecast_batch(*given, LONGEST, LONGEST)
+        x, offsets = map(np.array, zip(*map(partial(explained, self), x, inputs[:, : x.shape[1]]), strict=True))
+        unused = max(0, x.shape[1] - self.history)
+        return arguments.ForecastBatch(x[:, unused:], inputs[:, unused:], batched, offsets[:, None])
 
     @torch.no_grad()
     def _refined(self, state: Tensor, y: Tensor, u: Tensor, spread: float) -> Tensor:
@@ -249,6 +262,8 @@ class Forecaster(nn.Module):
             *arguments.excursions("Input", self.signals.input_names, u.flatten(0, 1), self.scaling.input_range),
             *arguments.excursions("State", names, reached, self.state_range)[:1],
         ]
+        if not self.equation.linear:
+            messages += arguments.novelties(self.signals.input_names, u.numpy(force=True), self.scaling)
         if known <= self.equation.in_transit and (past != past[:, :1]).any():
             messages.append(
                 f"The history has {known} samples and the dead time is {max(self.equation.delays):.6g}, so the input "

@@ -100,6 +100,17 @@ class Model(Forecaster):
         """The names of the `count` responses from which the observer best recovers all, the most useful first."""
         return list(best_sensors(self, count))
 
+    def update(self, data: Any) -> "Model":
+        """A model with the same terms, whose constants and error bars are fitted to `data`.
+
+        `data` is `Trajectories`, a DataFrame or paths, with this model's channels. Dead times, fitted functions and
+        the networks stay as they are.
+        """
+        from flare.data.read import read_for
+        from flare.uncertainty.update import updated
+
+        return updated(self, read_for(self.signals, data, holes=True).data)
+
     def to_casadi(self) -> "CasadiModel":
         """The CasADi functions `rate(x, u)`, `step(x, u)` and `output(x, u)`, where `x` is the observer's `state`."""
         try:

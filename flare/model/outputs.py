@@ -6,7 +6,7 @@ from flare.model.forecaster import Forecaster
 from flare.networks.expression import ExpressionDecoder
 
 # More channels than this are a field, whose output equation nobody reads.
-_MOST_CHANNELS = 256
+_MOST_CHANNELS = 4096
 # Networks compute in single precision. What stays below this share of a channel's spread is their rounding.
 _ROUNDING = 3e-6
 _SPARE_PROBES = 200

@@ -1,6 +1,7 @@
 """Equations laid out as plain text and as LaTeX."""
 
 import re
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 
 from flare.model.modes import MODE_HEADINGS, Mode, columns, mode_cells
-from flare.model.symbols import TEXT_DIGITS, rounded, written
+from flare.model.symbols import TEXT_DIGITS, rounded, unused, written
 
 if TYPE_CHECKING:
     from flare.model.symbolic import Equations
@@ -19,17 +20,20 @@ if TYPE_CHECKING:
 _SHORT_OUTPUTS = 40
 # Fewer modes or terms than this read well enough as equations.
 _FEWEST_MODES, _FEWEST_TERMS = 4, 30
+# A table of modes has a column for each of up to so many inputs. A term is long beyond so many characters.
+_MOST_DRIVES, _LONG_TERM = 3, 30
 _LATEX = {"\\": r"{\backslash}", "~": r"{\sim}", "^": r"{\wedge}", " ": "\\ "}
 _LATEX |= {sign: "\\" + sign for sign in "_%#&${}"} | {sign: f"{{{sign}}}" for sign in "<>+-=*/:,'"}
 
 
 def text(equations: "Equations", full: bool) -> str:
     """The equations or their table of modes, the output equation, the legend, and tables of what was fitted."""
-    lines = (not full and _modal_lines(equations)) or [_line(equations, row) for row in range(len(equations.rows))]
+    lines = (not full and _modal_lines(equations)) or _lines(equations)
     outputs = shown_outputs(equations, full)
     lines += [f"{symbol}{' (measured)' * (symbol in equations.states)} = {written(one)}" for symbol, one in outputs]
     lines += [f"# {' '.join(line.split())}" for line in equations.elements]
     lines += ["# The input is held between samples, which lags a smooth one by half a sample"] * equations.held
+    lines += [f"# ... is {equations.correction}"] * bool(equations.correction)
     shown = {*equations.variables, *dict(outputs)}
     lines += [f"# {symbol} is the column {name!r}" for symbol, name in equations.names.items() if symbol in shown]
     used = {symbol.name for row in equations.rows for term in row for symbol in term.free_symbols}
@@ -71,15 +75,27 @@ def latex_term(equations: "Equations", term: Expr, digits: int) -> str:
     return rf"\left({typeset}\right)" if term.is_Add or typeset.startswith("-") else typeset
 
 
-def _line(equations: "Equations", index: int) -> str:
+def _lines(equations: "Equations") -> list[str]:
+    """The equations. A long term that stands in several of them is written once, by name."""
+    counts = Counter(term for row in equations.rows for term in row)
+    repeated = [term for term, count in counts.items() if count > 1 and len(written(term)) > _LONG_TERM]
+    taken = {*equations.variables, *equations.responses}
+    names = {term: unused(f"w{number}", taken) for number, term in enumerate(repeated, start=1)}
+    lines = [_line(equations, row, names) for row in range(len(equations.rows))]
+    return lines + [f"{name} = {written(equations.delayed(term))}" for term, name in names.items()]
+
+
+def _line(equations: "Equations", index: int, names: dict[Expr, str] | None = None) -> str:
     def summand(value: float, term: Expr) -> str:
         number, factor = f"{abs(value):.{TEXT_DIGITS}g}", written(equations.delayed(term))
+        if names and term in names:
+            return f"{number}*{names[term]}"
         if term.is_Add or factor.startswith("-"):
             return f"{number}*({factor})"
         return number + (factor[1:] if term == 1 or factor.startswith("1/") else f"*{factor}")
 
     parts = [(value, summand(value, term)) for term, value in equations.rows[index].items()]
-    return equations.states[index] + "'" * equations.order + " = " + _sum(parts)
+    return equations.states[index] + "'" * equations.order + " = " + _sum(parts) + " + ..." * bool(equations.correction)
 
 
 def _modal_lines(equations: "Equations") -> list[str]:
@@ -103,11 +119,15 @@ def _modal_lines(equations: "Equations") -> list[str]:
         for value in np.linalg.eigvals(linear[np.ix_(block, block)])
         if value.imag >= 0
     ]
-    cells = [["states", *MODE_HEADINGS, *(f"drive by {written(equations.delayed(one))}" for one in symbols[n:])]]
+    headings = [f"drive by {written(equations.delayed(one))}" for one in symbols[n:]]
+    cells = [["states", *MODE_HEADINGS, *(headings if len(inputs) <= _MOST_DRIVES else ["most driven by"])]]
     for mode, block in sorted(modes, key=lambda pair: abs(pair[0].eigenvalue)):
         drives = np.linalg.norm(linear[block, n:], axis=0) if inputs else []
         names = ", ".join(equations.variables[index] for index in block)
-        cells.append([names, *mode_cells(mode), *(f"{drive:.4g}" for drive in drives)])
+        sizes = [f"{drive:.4g}" for drive in drives]
+        cells.append(
+            [names, *mode_cells(mode), *(sizes if len(sizes) <= _MOST_DRIVES else [inputs[np.argmax(drives)]])]
+        )
     lines = [*columns(cells), *(_line(equations, index) for index in apart)]
     others = [term for index in range(d) if index not in apart for term in further[index]]
     if others:

@@ -26,7 +26,8 @@ class Scaling(nn.Module):
     """`y = ((x - mean) / scale) @ modes` for flattened responses, and inputs of zero mean and unit spread.
 
     `modes` holds the leading POD modes. It is empty without compression, and `y` then has the shape of `x`.
-    `input_step` is the largest change of each input from one training sample to the next.
+    `input_step` is the largest change of each input from one training sample to the next, and `input_gap` the widest
+    range of levels at which it never turned or stayed.
     A response whose entry of `periods` is above zero is an angle, logged from its entry of `origins` up to one period
     more. The model works on it without its jumps: see `unwrapped` and `wrapped`.
     """
@@ -38,6 +39,7 @@ class Scaling(nn.Module):
     input_scale: Tensor
     input_range: Tensor
     input_step: Tensor
+    input_gap: Tensor
     periods: Tensor
     origins: Tensor
 
@@ -49,6 +51,7 @@ class Scaling(nn.Module):
         for name, size in sizes.items():
             self.register_buffer(name, torch.ones(size, dtype=torch.float64))
         self.register_buffer("input_step", torch.full((inputs,), math.inf, dtype=torch.float64))
+        self.register_buffer("input_gap", torch.zeros(2, inputs, dtype=torch.float64))
         for name in ("periods", "origins"):
             self.register_buffer(name, torch.zeros(channels if len(shape) == 1 else 0, dtype=torch.float64))
 
@@ -85,6 +88,12 @@ class Scaling(nn.Module):
         steps = [np.abs(np.diff(one.astype(np.float64), axis=0)).max(0, initial=0) for one in data.u]
         values["input_step"] = np.max(steps, axis=0)
         scaling.load_state_dict({name: torch.tensor(value.copy()) for name, value in values.items()})
+        for index in range(u.shape[1]):
+            levels = np.unique(
+                [low[index], high[index], *np.concatenate([turning_levels(one[:, index]) for one in data.u])]
+            )
+            widest = int(np.diff(levels).argmax()) if len(levels) > 1 else 0
+            scaling.input_gap[:, index] = torch.tensor(np.resize(levels[widest : widest + 2], 2))
         for index, (period, origin) in (turns or {}).items():
             scaling.periods[index], scaling.origins[index] = period, origin
         return scaling
@@ -130,9 +139,15 @@ class Scaling(nn.Module):
         return np.where(periods > 0, (x - origins) % np.where(periods > 0, periods, 1) + origins, x)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        for name in ("periods", "origins"):  # format 1 has no angles
+        for name in ("periods", "origins", "input_gap"):  # which earlier formats lack
             state_dict.setdefault(prefix + name, torch.zeros_like(getattr(self, name)))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def turning_levels(u: np.ndarray) -> np.ndarray:
+    """The values at which a signal (T,) turns round or stands still."""
+    slopes = np.sign(np.diff(u.astype(float)))
+    return u[1:-1][(slopes[1:] != slopes[:-1]) | (slopes[1:] == 0)]
 
 
 def _pod(x: np.ndarray) -> tuple[np.ndarray, float]:

@@ -40,6 +40,7 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
             described["feedthrough"],
         )
     model.refinement = Refinement(*described["refinement"]) if described.get("refinement") else None
+    model.offsets = described.get("offsets", 0)
     # The sizes of buffers may depend on the training data.
     for name, buffer in model.named_buffers():
         if name in tensors:

@@ -50,6 +50,7 @@ class Equations:
         responses: The symbol of each entry of `outputs`.
         elements: A line for each physical element, with its constants and its place.
         held: Whether each input stays as it is from one sample to the next.
+        correction: What is added to each equation beyond its `rows`, if a network was learned for the rest.
     """
 
     order: int
@@ -65,6 +66,7 @@ class Equations:
     responses: list[str] = field(default_factory=list)
     elements: list[str] = field(default_factory=list)
     held: bool = False
+    correction: str = ""
 
     @classmethod
     def of(cls, equation: Equation, input_names: Sequence[str], uncertainty: Uncertainty | None = None) -> "Equations":
@@ -83,12 +85,13 @@ class Equations:
             parameters={name: _plain(found) for name, found in equation.constants.items()},
             elements=list(equation.remarks),
             held=bool(inputs) and equation.interpolation == "hold",
+            correction=f"a learned correction of {equation.units} units" * bool(equation.units),
         )
         variables = dict(zip(equation.variables, map(Symbol, empty.variables), strict=True))
         calls, functions = empty._with_functions(equation.functions)
         coefficients, mask = equation.coefficients.numpy(force=True), equation.mask.numpy(force=True)
         rows, places = empty.rows, []
-        for text, values, active in zip(equation.terms, coefficients, mask, strict=True):
+        for text, values, active in zip(equation.terms[: equation.explicit], coefficients, mask, strict=False):
             term = expression(text, variables, calls) if active.any() else None
             for index in active.nonzero()[0]:
                 rows[index][term] = rows[index].get(term, 0.0) + float(values[index])
@@ -96,7 +99,7 @@ class Equations:
         intervals: list[dict[Expr, TermInterval]] | None = None
         if uncertainty is not None:
             intervals, found = [{} for _ in rows], (uncertainty.margins.tolist(), uncertainty.inclusion.tolist())
-            for (index, term), margin, inclusion in zip(places, *found, strict=True):
+            for (index, term), margin, inclusion in zip(places, *found, strict=False):
                 intervals[index][term] = TermInterval(rows[index][term] - margin, rows[index][term] + margin, inclusion)
         return replace(empty, intervals=intervals, functions=_called(functions, [term for _, term in places]))
 
@@ -196,6 +199,7 @@ class Equations:
         optional = {
             "elements": list(self.elements),
             "held": self.held,
+            "correction": self.correction,
             "rates": self.derivatives(1) if self.order == 2 else [],
             "functions": {name: _described(spline) for name, spline in self.functions.items()},
             "parameters": {name: dict(found) for name, found in self.parameters.items()},

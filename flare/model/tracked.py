@@ -117,6 +117,13 @@ class TrackedModel(Model):
         """An observer of frames. That of `tracks` takes and gives the objects' coordinates."""
         return _FrameObserver(self, hold, load, noise)
 
+    def update(self, data: Any) -> Model:
+        """As for any model. The objects are found and drawn as before."""
+        from flare.data.read import read_for
+
+        tracks = self.tracks.update(self.located(read_for(self.signals, data).data))
+        return TrackedModel(tracks, self.tracker, self.signals.shape, self.signals.scene)
+
     def to_casadi(self) -> Any:
         """As for any model. Its outputs are the objects' coordinates."""
         return self.tracks.to_casadi()

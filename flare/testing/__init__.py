@@ -18,6 +18,7 @@ _CHECKS: dict[str, list[common.Check]] = {
     "estimator": [methods.estimates],
     "family": [families.proposals, families.fits],
     "element": [elements.expressions, elements.responses],
+    "correction": [methods.units],
     "phase": [phases.training],
     "baseline": [methods.forecasts],
     "reader": [readers.suffixes, readers.recognition, readers.tables, readers.damage],

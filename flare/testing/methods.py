@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flare.dimension.base import Estimate
 from flare.dynamics.library import compiled
+from flare.dynamics.program import Program
 from flare.errors import FlareError
 from flare.testing.common import Subject, as_json, recordings, require
 
@@ -90,3 +91,13 @@ def _points() -> Iterator[tuple[Tensor, Tensor, list[str], list[str]]]:
     for states, inputs in _VARIABLES:
         state, u = (torch.randn(2, 3, len(names), dtype=torch.float64) for names in (states, inputs))
         yield state, u, states, inputs
+
+
+def units(subject: Subject) -> None:
+    """A correction's terms are expressions in its units, and are finite wherever those are."""
+    correction = subject.new()
+    names = [f"h{index + 1}" for index in range(correction.units)]
+    terms = correction.terms(names)
+    require(terms and len(set(terms)) == len(terms), "terms must give at least one term, and none twice.")
+    values = Program(terms, names)(torch.linspace(-30, 30, 61, dtype=torch.float64)[:, None].expand(-1, len(names)))
+    require(values.isfinite().all(), "A term is not finite for units between -30 and 30.")

@@ -38,7 +38,7 @@ class Evaluation(LightningModule):
     def conditioned(self) -> Conditioned:
         """The data with a logger's faults mended, as every phase sees it."""
         if self._conditioned is None or self._conditioned[0] is not self.data:
-            self._conditioned = self.data, condition(self.data.splits)
+            self._conditioned = self.data, condition(self.data.measured, self.data.splits)
         return self._conditioned[1]
 
     @property

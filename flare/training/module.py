@@ -18,7 +18,7 @@ from flare.training.phase import Phase
 from flare.training.progress import PhaseProgress
 from flare.training.sequence import Sequence
 
-DEFAULT_PHASES = ("pretrain", "dimension", "structure", "transfer", "formal", "post", "calibrate")
+DEFAULT_PHASES = ("pretrain", "dimension", "structure", "transfer", "formal", "post", "closure", "calibrate")
 PROVISIONAL_DIMENSION = 16
 
 
@@ -37,7 +37,8 @@ class FlareModule(Sequence):
         required_terms: Terms that are never pruned: a list for all equations, or a list for each of `z1`, `z2`, ...
         forbidden_terms: Terms that are never used, in the same form.
         solver: `fused`, or a method of torchdiffeq such as `rk4` or `dopri5`.
-        phases: The stages of the fit. By default pretrain, dimension, structure, transfer, formal, post and calibrate.
+        phases: The stages of the fit. By default pretrain, dimension, structure, transfer, formal, post, closure
+            and calibrate.
         time_limit: The seconds after which the whole fit should end, with the best model so far. Null sets no limit.
         workers: The candidates that are fitted side by side. Null takes the cores that the process may use, and 0
             fits them in this process, as for a debugger.

@@ -1,5 +1,6 @@
 """What a phase of training must do."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,6 +70,14 @@ class Phase(Callback):
         # Under mixed precision, Lightning refuses to clip the gradients of a fused optimiser.
         fused = module.trainer.precision == "32-true" and module.device.type in ("cpu", "cuda")
         return torch.optim.Adam(self.parameters(module), self.learning_rate, fused=fused)
+
+    def time_allowed(self, module: Any) -> float:
+        """The seconds that the epochs may take, whatever the time limit of the fit."""
+        return math.inf
+
+    def hopeless(self, module: Any) -> bool:
+        """Whether to end the epochs now. Every process must answer alike."""
+        return False
 
     def end_epoch(self, module: Any) -> None:
         """Runs in every process after each epoch, before its validation."""

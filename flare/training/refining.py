@@ -1,5 +1,6 @@
 """Whether, and how boldly, gradient epochs may refine a model that is already fitted."""
 
+from flare.data.completion import has_holes
 from flare.networks.expression import ExpressionDecoder
 from flare.training.phase import Phase
 from flare.training.state import FitState
@@ -14,6 +15,8 @@ def reason_to_skip(module: FitState, phase: Phase) -> str:
         return "the outputs are expressions, already fitted together with the equation"
     if model.equation.constants or model.equation.functions or any(model.equation.delays):
         return "the equation has constants, functions or dead times, which this phase cannot train"
+    if has_holes(module.conditioned.measured["train"]):
+        return "it would train on estimates of the cells that were not measured"
     if any(isinstance(record, dict) and record.get("free_runs_mislead") for record in module.evidence.values()):
         return "it trains on free runs, which mislead on an unstable system and under feedback"
     if phase.patience and module.vouched("settled"):

@@ -39,12 +39,12 @@ _FILMED_FRAMES = 500
 def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]:
     """Write the model, all that describes it and, if wanted, its `report`. Returns the content of `metrics.json`."""
     model, splits, history = module.model.cpu(), module.splits, module.scoring_history
-    footage = module.data.footage
+    footage, measured = module.data.footage, module.conditioned.measured
     (whole := filmed.for_frames(model, footage)).save(run)
     _save_alternatives(module, run)
     horizon = last_with(module.evidence, "candidates").get("horizon")
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
-        scorable = {name: longer_than(data, history) for name, data in splits.items() if name != "train"}
+        scorable = {name: longer_than(data, history) for name, data in measured.items() if name != "train"}
         metrics: dict[str, Any] = {name: score(model, data, history) for name, data in scorable.items() if data}
         module.evidence["warnings"] += [
             f"A forecast of the {name} data diverges."
@@ -69,7 +69,8 @@ def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]
     equation, linear = model.equation, linearized(model)
     metrics = {"verdict": verdict.json(), **metrics} | {
         "history": history,
-        "active_terms": equation.active_terms,
+        "held_out": module.splits["val"] is not module.splits["train"],
+        "active_terms": equation.explicit_terms,
         "structure": {"dimension": equation.dimension, "order": equation.order, "window": model.window},
         "poles": [[pole.real, pole.imag] for (pole,) in linear.modes] if linear and linear.at_rest else [],
         "most_like": likeness(model, module.splits["train"]),
@@ -110,16 +111,21 @@ def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) 
         horizon=horizon,
         before_refit=module.kept["validated"].cpu() if "validated" in module.kept else None,
         longest_history=module.history,
+        measured=module.conditioned.measured,
+        folds=last_with(module.evidence, "candidates").get("folds", ()),
     )
 
 
 def _references(module: FlareModule, scores: dict[str, float]) -> dict[str, Any]:
     """FLARE, a linear model and holding the last value, on the same validation samples after the same history."""
     model, train, val, least = module.model, module.splits["train"], module.splits["val"], module.scoring_history
+    if "validated" in module.kept:  # The final model has seen those samples, and the others have not.
+        model = module.kept["validated"].cpu()
+        least = max(least, model.window)
     history = max(least, min(module.history, min(max(val.lengths), max(train.lengths)) // 4))
     some = excerpts(val, max(_COMPARED_VALUES // math.prod(val.shape), max(val.lengths)))
     part = longer_than(val.with_records(some), history) or val
-    whole = history == least and part.lengths == val.lengths
+    whole = model is module.model and history == least and part.lengths == val.lengths
     found: dict[str, Any] = {"history": history, "flare": scores if whole else score(model, part, history)}
     for name, reference in (("linear", Linear()), ("hold", Hold())):
         try:

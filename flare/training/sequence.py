@@ -40,6 +40,11 @@ class Sequence(FitState):
         self._clock, self._validation_batches = 0.0, cast(float, 1.0)
         self.phase_deadline, self.out_of_time, self._epochs = math.inf, False, 0
 
+    @property
+    def share_done(self) -> float:
+        """Of the present phase's epochs, as many as there is time for."""
+        return self.position.epoch / max(self._epochs, 1)
+
     def build(self) -> Model:
         """An untrained model."""
         raise NotImplementedError
@@ -147,11 +152,11 @@ class Sequence(FitState):
             self.log("val_error", error, logger=False)
         seconds = time.perf_counter() - self._clock
         self._record().setdefault("epochs", []).append(row)
-        if self.deadline is not None:
+        if self.phase_deadline < math.inf:
             # The learning rate's cosine shrinks to the epochs that there is still time for.
             more = self.agreed(lambda: int((self.phase_deadline - time.monotonic()) / seconds))
             self._epochs = min(phase.epochs, position.epoch + more)
-        if position.epoch >= self._epochs or position.stale >= (phase.patience or math.inf):
+        if position.epoch >= self._epochs or position.stale >= (phase.patience or math.inf) or phase.hopeless(self):
             self._closed_form(self._finish)
             self._next_phase()
         self.trainer.should_stop |= self.phase is None
@@ -203,8 +208,8 @@ class Sequence(FitState):
 
     def _allot_time(self) -> None:
         self._epochs, now = self._phase.epochs, time.monotonic()
-        if self.deadline is not None:
-            self.phase_deadline = now + self._phase.time_share * (self.deadline - _CLOSING - now)
+        left = math.inf if self.deadline is None else self._phase.time_share * (self.deadline - _CLOSING - now)
+        self.phase_deadline = now + min(left, self._phase.time_allowed(self))
         self.out_of_time = self.phase_deadline <= now
 
     def _closed_form(self, work: Callable[[], None], everywhere: bool = False) -> None:

@@ -16,11 +16,12 @@ class Soap(torch.optim.Optimizer):
 
     A parameter counts as a matrix, of its first axis by all others. With its gradient G, the eigenvectors of running
     means of G G' and G' G give two rotations. Together they approximate the axes of the Gauss-Newton matrix, and Adam
-    takes its steps along these.
+    takes its steps along these. `units` gives the size of a unit step in each entry of some parameters.
     """
 
-    def __init__(self, parameters: Iterable[nn.Parameter], lr: float) -> None:
+    def __init__(self, parameters: Iterable[nn.Parameter], lr: float, units: dict[Any, Tensor] | None = None) -> None:
         super().__init__(parameters, {"lr": lr})
+        self.units = units or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """A checkpoint that holds the state of another optimiser goes on with fresh running means."""
@@ -33,9 +34,10 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        gradient = parameter.grad.reshape(len(parameter) if parameter.ndim else 1, -1)
+                        unit = self.units.get(parameter, 1.0)
+                        gradient = (parameter.grad * unit).reshape(len(parameter) if parameter.ndim else 1, -1)
                         direction = _direction(self.state[parameter], gradient)
-                        parameter.sub_(direction.reshape(parameter.shape), alpha=group["lr"])
+                        parameter.sub_(direction.reshape(parameter.shape) * unit, alpha=group["lr"])
         return loss
 
 

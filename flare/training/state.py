@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from lightning.fabric.utilities import move_data_to_device
 
+from flare.analysis.conditioning import Conditioned
 from flare.data.signals import Signals
 from flare.errors import FlareError
 from flare.identify.ranks import Ranks
@@ -59,12 +60,22 @@ class FitState(Evaluation):
         self.began: float | None = None
         self.deadline: float | None = None
         self._cutters: list[Cutter] = []
+        self._regime: tuple[int, Conditioned] | None = None
         self._step = 0
 
     @property
     def phase(self) -> Phase | None:
         """The phase whose turn it is, or None after the last."""
         return self.phases[self.position.phase] if self.position.phase < len(self.phases) else None
+
+    @property
+    def conditioned(self) -> Conditioned:
+        """As before, but once a phase has found that the plant changed, only the latest regime."""
+        if (sample := self.evidence.get("changed_at")) is None:
+            return super().conditioned
+        if self._regime is None or self._regime[0] != sample:
+            self._regime, self._cutters = (sample, super().conditioned.since(sample)), []
+        return self._regime[1]
 
     @property
     def key(self) -> str:

@@ -55,15 +55,21 @@ def table(scores: dict[str, dict[str, float]], history: int, what: str = "") -> 
     return "\n".join(lines)
 
 
-def _verdict(verdict: dict[str, Any]) -> str:
-    def filled(text: str, first: str = "", others: str = "") -> str:
-        return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=others, break_on_hyphens=False)
-
-    lines = [f"Verdict: {verdict['grade']}", filled(verdict["summary"])]
+def findings_text(verdict: dict[str, Any]) -> list[str]:
+    """The reasons of a verdict, each with what to do next."""
+    lines = []
     for finding in verdict["findings"]:
-        lines.append(filled(f"{finding['code']}: {finding['reason']}", "- ", "  "))
-        lines += [filled(finding["advice"], "  Next: ", "  ")] * bool(finding["advice"])
-    return "\n".join(lines)
+        lines.append(_filled(f"{finding['code']}: {finding['reason']}", "- ", "  "))
+        lines += [_filled(finding["advice"], "  Next: ", "  ")] * bool(finding["advice"])
+    return lines
+
+
+def _filled(text: str, first: str = "", others: str = "") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=others, break_on_hyphens=False)
+
+
+def _verdict(verdict: dict[str, Any]) -> str:
+    return "\n".join([f"Verdict: {verdict['grade']}", _filled(verdict["summary"]), *findings_text(verdict)])
 
 
 def _equation(model: Model, metrics: dict[str, Any]) -> str:
@@ -95,6 +101,7 @@ def _comparison(metrics: dict[str, Any]) -> str:
     lines = [
         f"Validation, centred NRMSE after {references['history']} samples: FLARE {errors['flare']:.3g} %{compared}."
     ]
+    lines += ["Neither model had been fitted to those samples."] * ("linear" in errors and metrics["held_out"])
     for name, shares in metrics.get("coverage_90", {}).items():
         clean = f" with the training noise added, and {shares['clean']:.1f} % without" if "clean" in shares else ""
         lines.append(f"The 90 % bands cover {shares['measured']:.1f} % of the {name} samples{clean}.")

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from flare.data.completion import with_borrowed
 from flare.data.trajectories import Record, Trajectories
 from flare.errors import FlareError
 from flare.model.model import Model
 from flare.model.uncertainty import Outlook, normal_size, outlooks, step_cost
-from flare.uncertainty.ensemble import spread_out
+from flare.uncertainty.sensitivity import spread_out
 
 _FORECASTS = (4, 32)
 _SAMPLES, _VALUES = 12_000, 1_000_000  # compared at most
@@ -32,7 +33,9 @@ def compared(
     """
     history = record.x[: model.history_for(len(record.t))] if history is None else history
     picked = spread_out(len(record.t) - len(history), samples)
-    outlook = Outlook(*map(np.concatenate, zip(*outlooks(model, history, record.u, picked), strict=True)))
+    (past,), (u,), _, offsets = model._batch(history, record.u, None)
+    outlook = Outlook(*map(np.concatenate, zip(*outlooks(model, past, u, picked), strict=True)))
+    outlook = outlook._replace(mean=outlook.mean + np.ravel(offsets))
     truth, periods = record.x[len(history) + picked].reshape(len(picked), -1), model.scaling.periods.numpy(force=True)
     if periods.any():
         truth = truth - periods * np.nan_to_num(np.round((truth - outlook.mean) / np.where(periods, periods, np.inf)))
@@ -48,7 +51,11 @@ def calibrate(model: Model, data: Trajectories, widening: float = 1.0) -> None:
     share = min(_SAMPLES, _VALUES / math.prod(data.shape)) / sum(len(record.t) for record in records)
     found, truths = zip(*(compared(model, one, max(2, round(share * len(one.t)))) for one in records), strict=True)
     outlook = Outlook(*map(np.concatenate, zip(*found, strict=True)))
-    errors = np.abs(np.concatenate(truths) - outlook.mean)
+    seen = ~np.isnan(truth := np.concatenate(truths))
+    errors = with_borrowed(np.abs(truth - outlook.mean), seen)
+    if not (measured := seen.any(0)).all():
+        scale = model.scaling.scale.numpy()
+        errors[:, ~measured] = (errors / scale)[:, measured].mean(1, keepdims=True) * scale[~measured]
     # A forecast that has diverged has no band, so it says nothing about the width of one.
     if (kept := np.isfinite(errors + outlook.spread).all(1)).sum() < 2:
         raise FlareError("The forecasts of the validation data diverge.")

@@ -42,7 +42,10 @@ def coverage(model: Model, data: Trajectories, noise: np.ndarray | None = None) 
         )
         width, misses = factor * model.uncertainty.scale(outlook), truth - outlook.mean
         measured = misses if noise is None else misses + rng.normal(0, noise, misses.shape)
-        inside, count = inside + [np.sum(np.abs(one) <= width) for one in (measured, misses)], count + misses.size
+        inside, count = (
+            inside + [np.sum(np.abs(one) <= width) for one in (measured, misses)],
+            count + (truth == truth).sum(),
+        )
     return dict(zip(["measured", "clean"][: 1 if noise is None else 2], (100 * inside / count).tolist(), strict=False))
 
 

@@ -1,6 +1,7 @@
 """What is free in an equation beside its coefficients: its coordinates, and the constants inside its terms."""
 
 import re
+from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
@@ -17,27 +18,35 @@ _HIDDEN = 1e-3
 # An exponent, a name or a number.
 _NUMBER = re.compile(r"(?:\*\*|\^)\s*\(?-?[\d.]+|[A-Za-z_]\w*|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
 # Each constant costs one rollout of all segments.
-_NUDGE, _MOST_CONSTANTS = 1e-6, 64
+NUDGE, _MOST_CONSTANTS = 1e-6, 64
 
 
-def nudged_constants(equation: Equation) -> list[Equation]:
-    """For each fitted number inside the active terms, the equation with that number a little larger.
+def inner_numbers(equation: Equation) -> list[float]:
+    """The fitted numbers inside the active terms, but for those of a correction.
 
     Exponents and multiples of a half are taken as chosen, not fitted. Equal numbers are one constant.
     """
-    active = [term for term, used in zip(equation.terms, equation.mask.any(1).tolist(), strict=True) if used]
-    found = (float(match["number"] or 0) for term in active for match in _NUMBER.finditer(term))
+    pairs = zip(equation.terms[: equation.explicit], equation.mask.any(1).tolist(), strict=False)
+    found = (float(match["number"] or 0) for term, used in pairs if used for match in _NUMBER.finditer(term))
     numbers = [number for number in dict.fromkeys(found) if 2 * number % 1] if equation.library.fusable else []
+    return numbers[:_MOST_CONSTANTS]
 
-    def nudged(number: float) -> Equation:
-        def spelled(match: re.Match) -> str:
-            return repr(number * (1 + _NUDGE)) if float(match["number"] or 0) == number else match[0]
 
-        variant = copy(equation)
-        variant.terms, variant._plan = [_NUMBER.sub(spelled, term) for term in equation.terms], None
-        return variant
+def with_numbers(equation: Equation, changed: Mapping[float, float]) -> Equation:
+    """The equation with other values for some of its `inner_numbers`. It shares its coefficients."""
 
-    return [nudged(number) for number in numbers[:_MOST_CONSTANTS]]
+    def spelled(match: re.Match) -> str:
+        return repr(float(changed[number])) if (number := float(match["number"] or 0)) in changed else match[0]
+
+    variant = copy(equation)
+    variant.terms, variant._plan = [_NUMBER.sub(spelled, term) for term in equation.terms], None
+    variant.extra = variant.terms[len(variant.terms) - len(equation.extra) :]
+    return variant
+
+
+def nudged_constants(equation: Equation) -> list[Equation]:
+    """For each of the `inner_numbers`, the equation with that number larger by the share `NUDGE`."""
+    return [with_numbers(equation, {number: number * (1 + NUDGE)}) for number in inner_numbers(equation)]
 
 
 def without_hidden(
@@ -47,6 +56,8 @@ def without_hidden(
 
     They are projected out, which leaves every quantity that is the same in all coordinates as uncertain as it was.
     """
+    if equation.units:  # A correction is held, which fixes the coordinates.
+        return shifts
     size = np.sqrt(np.abs(hessian.diagonal())) + 1e-100
     basis = np.linalg.qr(size[:, None] * affine_directions(equation, states, u)).Q
     seen, mixtures = np.linalg.eigh(basis.T @ (hessian / size / size[:, None]) @ basis)

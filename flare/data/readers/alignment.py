@@ -50,6 +50,9 @@ def aligned(table: Table, roles: Roles, options: Options, dt: float | None) -> t
                     f"{leader.name!r} from {t[0]:.10g} to {t[-1]:.10g}. Channels of one recording must overlap in time."
                 )
             values, how = sampled_at((own, values), t, may_hold=column in roles.inputs)
+            if options.holes and column in roles.responses and how == "interpolated" and _is_slower(own, t):
+                nearest = np.searchsorted((t[1:] + t[:-1]) / 2, own)
+                values, how = np.where(np.isin(np.arange(len(t)), nearest), values, np.nan), "placed, with holes,"
             moved.setdefault(how, []).append(column.name)
         new[column] = replace(column, values=values, times=None, source=None)
     for how, names in moved.items():
@@ -92,6 +95,10 @@ def sampled_at(series: Series, t: np.ndarray, may_hold: bool = False) -> tuple[n
     reach = min(max(step, wanted), LONGEST_GAP * wanted)
     result[(t < own[0] - reach) | (t > own[-1] + reach)] = np.nan
     return result, how
+
+
+def _is_slower(own: np.ndarray, t: np.ndarray) -> bool:
+    return len(own) > 1 and len(t) > 1 and np.median(np.diff(own)) > 1.5 * np.median(np.diff(t))
 
 
 def _times(column: Column) -> np.ndarray:

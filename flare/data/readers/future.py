@@ -10,8 +10,11 @@ from flare.data.trajectories import Record
 from flare.errors import FlareError
 
 
-def mended(record: Record, signals: Signals, history: int, label: str, notes: list[str]) -> Record:
-    """Even inputs with nothing missing, and exactly `history` responses. `record.x` ends with the history."""
+def mended(record: Record, signals: Signals, history: int, label: str, notes: list[str], holes: bool = False) -> Record:
+    """Even inputs with nothing missing, and exactly `history` responses. `record.x` ends with the history.
+
+    With `holes`, responses that were not measured stay NaN.
+    """
     t, u, x, _ = record
     if len(t) < history:
         raise FlareError(f"{label} has {count(len(t), 'sample')}, fewer than the history of {history}.")
@@ -39,6 +42,8 @@ def mended(record: Record, signals: Signals, history: int, label: str, notes: li
             f"{label} has responses for the first {count(reached, 'sample')}, but the history is {history}. "
             "Give more responses, or a shorter --history."
         )
+    if holes and x.ndim == 2 and grid.ticks is not None and len(times) == len(t) and complete(u).all():
+        return Record(times, u, np.where(known, x, np.nan))
     _check_gaps(t[: len(x)], x, signals.response_names or ("frames",), signals.dt, label)
     if grid.ticks is not None and len(times) == len(t) and known.all() and complete(u).all():
         return Record(times, u, x)

@@ -53,6 +53,7 @@ class Options:
     year_first: bool | None = None
     channels: tuple[str, ...] = ()  # Names or patterns of all the channels that are wanted, where that is known.
     scene: "Scene | None" = None  # How the clips of a model were read.
+    holes: bool = False  # Whether responses that were not measured stay missing.
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < np.inf:

@@ -20,21 +20,22 @@ from flare.identify.solvers.template.form import renamed
 
 def observed(problem: IdentificationProblem, solution: Solution) -> Solution:
     """With the plainest decoder that is about as good as any on held-out samples, if the solution has one."""
-    old, assembly = solution.observation, solution.template.assembly
+    old, template = solution.observation, solution.template
+    body = template.assembly.size if template.assembly else len(template.rates)
     if not (old.states and np.isfinite(solution.states).all()):
         return solution
     some = thinned(len(rows(solution.states)), config.GROWING_SAMPLES[0])
     z, u, y = (rows(part)[some] for part in (solution.states, solution.segments.u, solution.segments.y))
     y, u = y[:, : min(problem.modes, config.COMPARED_MODES)], (u - u.mean(0)) / (u.std(0) + 1e-300)
     weight, costs = solution.segments.weight[some // solution.segments.length], {}
-    for count in {assembly.size, z.shape[1]}:
+    for count in {body, len(template.rates)}:
         for direct in {False, problem.direct_inputs and problem.inputs > 0}:
             # Few channels cannot tell a curved sensor from a curved law.
             for size in {0, config.DECODER_FEATURES * (problem.channels > count)}:
                 basis, *_, error = smooth_map(z[:, :count], y, size, problem.rtol, u if direct else None, weight=weight)
                 shape = {"degree": basis.factors.shape[1], "centres": len(basis.centres)}
                 new = replace(old, states=tuple(range(count)), feedthrough=direct, **shape)
-                extras = (count > assembly.size) + direct + new.curved
+                extras = (count > body) + direct + new.curved
                 costs[new] = np.log(np.hypot(error, problem.enough / 2)) + config.DECODER_PRICE * extras
     return replace(solution, observation=min(costs, key=costs.__getitem__))
 

@@ -86,7 +86,8 @@ def describe(model: Forecaster) -> Description:
         warnings.warn(message, FlareWarning, stacklevel=4)
     coefficients = (equation.coefficients * equation.mask).numpy(force=True)
     used = np.flatnonzero(coefficients.any(1))
-    terms = Expressions([equation.terms[index] for index in used], equation.variables, equation.functions)
+    spelled = equation.spelled()
+    terms = Expressions([spelled[index] for index in used], equation.variables, equation.functions)
     splines = list(dict.fromkeys([*equation.functions.values(), *getattr(model.decoder, "splines", {}).values()]))
     taps = [delay_taps(lag, equation.interpolation) for lag in equation.lags]
     x, angles = argument("x", model.scaling.mean.numel()), bool(model.scaling.periods.any())

@@ -31,12 +31,12 @@ class Calibrate(Phase):
     def start(self, module: "FlareModule") -> None:
         module.ensure_equation()
         module.model = model = (module.best.model or module.model).eval()
-        val = module.splits["val"]
+        val = module.conditioned.measured["val"]
         if fault := _with_error_bars(model, module, val, _optimism(module)):
             module.evidence["warnings"].append(f"The model has no error bars. {fault}")
         else:
             module.evidence[module.key]["members"] = len(model.uncertainty.shifts)
-        estimate_noise(model, module.splits["train"], module.splits["val"])
+        estimate_noise(model, module.splits["train"], val)
         for name, other in module.kept.items():
             if name.startswith("alternative_"):
                 _with_error_bars(other.eval(), module, val.with_records(excerpts(val, _FOR_ALTERNATIVES)), 1.0)

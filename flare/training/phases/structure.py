@@ -2,10 +2,12 @@
 
 import math
 import time
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from flare import registry
-from flare.errors import FlareError
+from flare.analysis.conditioning import Conditioned
+from flare.errors import FlareError, FlareWarning
 from flare.identify.families.base import ModelFamily
 from flare.identify.journal import Journal
 from flare.identify.problem import IdentificationProblem
@@ -15,6 +17,8 @@ from flare.identify.trials import Trial
 from flare.networks.kernel import KernelDecoder, KernelEncoder
 from flare.training.checkpoints import Saver
 from flare.training.phase import Phase
+from flare.training.regime import latest_regime
+from flare.training.validation import Best
 
 if TYPE_CHECKING:
     from flare.training.module import FlareModule
@@ -55,8 +59,22 @@ class Structure(Phase):
             raise FlareError("The phase structure needs at least one model family, or null for all.")
 
     def start(self, module: "FlareModule") -> None:
-        problem, (families, unusable) = self._problem(module), self._families()
-        result = search(problem, families, self._resources(module, problem, families))
+        families, unusable = self._families()
+
+        def searched(data: Conditioned) -> Result:
+            problem = self._problem(module, data)
+            return search(problem, families, self._resources(module, problem, families))
+
+        findings = []
+        with warnings.catch_warnings(action="ignore", category=FlareWarning):
+            known = "changed_at" in module.evidence
+            regime = None if known else latest_regime(module.conditioned, searched, module.history)
+        if regime:
+            module.evidence["changed_at"], result, change = regime
+            module.best, findings = Best(), [change._asdict()]
+        else:
+            result = searched(module.conditioned)
+        problem = self._problem(module, module.conditioned)
         module.model = (result.refitted or result.fit).model
         module.model.equation.solver = module.solver
         for name in [name for name in module.kept if name == "validated" or name.startswith("alternative_")]:
@@ -67,6 +85,8 @@ class Structure(Phase):
         sizes = [(trial, fit) for trial, fit in result.alternatives if not trial.notes.get("twin")]
         module.kept |= {f"alternative_{trial.terms}": fit.model for trial, fit in sizes}
         module.kept |= {f"alternative_twin-{number}": fit.model for number, fit in enumerate(twins, start=1)}
+        for model in (module.model, *module.kept.values()):
+            model.offsets = problem.history * module.conditioned.offsets
 
         curve = sorted([result.winner, *(trial for trial, _ in sizes)], key=lambda trial: trial.terms)
         evidence = {
@@ -76,8 +96,11 @@ class Structure(Phase):
             "summary": result.winner.summary,
             "trade_off": [{"terms": trial.terms, "error": _percent(trial, result.short)} for trial in curve],
             "skipped": unusable + result.skipped + _failures(result.trials),
-            "findings": [dict(finding) for finding in (result.refitted or result.fit).findings],
+            "findings": findings + [dict(finding) for finding in (result.refitted or result.fit).findings],
+            "folds": [100 * error for error in result.fold_errors if math.isfinite(error)],
             "converged": True,
+            "pace": problem.pace,
+            "history": problem.history,
             "settled": result.winner.white or result.winner.error <= problem.enough,
             "free_runs_mislead": result.short or result.winner.closed_loop,
             "penalised": problem.val is problem.train,
@@ -86,13 +109,14 @@ class Structure(Phase):
         module.evidence["warnings"] += result.faults
         module.say("\n".join([_table(result), *evidence["skipped"], evidence["reason"]]))  # type: ignore
 
-    def _problem(self, module: "FlareModule") -> IdentificationProblem:
+    def _problem(self, module: "FlareModule", data: Conditioned) -> IdentificationProblem:
         networks = {"encoder": module.encoder, "decoder": module.decoder}
         usual = {name: one for name, one in networks.items() if type(one) in (KernelEncoder, KernelDecoder)}
         return IdentificationProblem.of(
-            module.splits["train"],
-            module.splits["val"],
+            data.splits["train"],
+            data.splits["val"],
             module.scaling(compress=True),
+            (data.measured["train"], data.measured["val"]),
             longest_history=module.history,
             enough=self.enough and self.enough / 100,
             parsimony_weight=self.parsimony,

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from flare.dynamics.library import monomials
 from flare.errors import FlareError
 from flare.identify import config
+from flare.identify.elements.moves import observed
 from flare.identify.families.base import Abandoned, ModelFamily, Stages
 from flare.identify.families.equation.sketch import Sketch, bind
 from flare.identify.families.equation.starts import starts
@@ -24,6 +25,7 @@ from flare.identify.solvers.template import (
     best_of,
     extend,
     long_segments,
+    polish,
     precision,
     refit,
 )
@@ -72,7 +74,10 @@ class OwnEquation(ModelFamily):
         count, segments = spec.settings["starts"], long_segments(problem, _SAMPLES)
         given, *drawn = islice(starts(problem, sketch, segments, first, rng), _DRAWN * count)
         field = [given, *sorted(drawn, key=lambda one: one.error)[: count - 1]]
-        if not (fit := _fit(problem, sketch, best_of(problem, field, Effort(caution=_CAUTION), keep=2)[:1])):
+        best = best_of(problem, field, Effort(caution=_CAUTION), keep=2)[0]
+        if (seen := observed(problem, best)).observation != best.observation:
+            best = polish(problem, seen)
+        if not (fit := _fit(problem, sketch, [best])):
             raise Abandoned("it blew up from every start. Check its signs, and give starting values, as in k ~ 2")
         return fit
 
@@ -158,11 +163,12 @@ def _findings(
         "unidentifiable": (
             undecided,
             "The data do not determine {}: other values fit as well.",
-            "Fix one that you know, as in m = 2, merge those that only act together, or record a richer input.",
+            "Fix one that you know, as in m = 2, merge those that act together, or record what `flare plan` gives.",
         ),
         "at_bound": (bounded, "The fit of {} ended at a bound.", "Check the bound, and the sign of its term."),
         "no_equation": (
-            [name for name, output in zip(signals.response_names, template.outputs, strict=False) if not output],
+            [name for name, output in zip(signals.response_names, template.outputs, strict=False) if not output]
+            * (not solution.observation.states),
             "The equation does not say what {} is, so that is read from the states by linear regression.",
             "Give each such column a line, or leave it out with --responses.",
         ),

@@ -18,6 +18,8 @@ from flare.model.symbols import symbols_for, unused
 # A name is taken for a slip of the pen if it is this much like another, of at least so many letters.
 _ALIKE, _SHORTEST_SLIP = 0.8, 4
 _LONGEST = 4000
+# From so many responses without a line on, they are sensors of the states, and are fitted through a decoder.
+FEWEST_DECODED = 4
 
 
 class Sketch(NamedTuple):
@@ -37,8 +39,6 @@ class Sketch(NamedTuple):
 
 def bind(text: str, signals: Signals) -> Sketch:
     """The sketch for data with these signals. A mistake raises a `FlareError` with its line."""
-    if signals.is_video:
-        raise FlareError("An equation of your own needs columns to refer to, and this data is a video.")
     try:
         return _Binding(*parse(text), signals).sketch()
     except RecursionError as error:
@@ -64,7 +64,9 @@ def _slip(name: str, others: Iterable[str]) -> str | None:
 class _Binding:
     def __init__(self, statements: list[Statement], hints: dict[str, Hint], signals: Signals) -> None:
         self.hints, self.signals = hints, signals
-        self.columns = list(signals.response_names) or [f"x{index + 1}" for index in range(signals.shape[0])]
+        self.columns = list(signals.response_names)
+        if not (self.columns or signals.is_video):
+            self.columns = [f"x{index + 1}" for index in range(signals.shape[0])]
         self.responses = _spellings(self.columns, "x")
         self.inputs = {
             name: at
@@ -178,6 +180,12 @@ class _Binding:
 
     def _value(self, line: Line, written: str, lag: ast.expr | None) -> str:
         name, primes = written.rstrip("'"), len(written) - len(written.rstrip("'"))
+        if (
+            self.orders.get(name[1:], 0) > 1
+            and name[0] == "d"
+            and name not in (*self.statements, *self.hints, *self.inputs)
+        ):
+            name, primes = name[1:], primes + 1  # a rate, as FLARE prints it
         name = next(
             (other for other in self.statements if self.responses.get(other, -1) == self.responses.get(name)), name
         )
@@ -230,7 +238,8 @@ class _Binding:
                 raise line.mistake(
                     f"{name} is no column, and the column {meant} has no equation. Did you mean {meant}?"
                 )
-        if not measured:
+        latent = all(re.fullmatch(r"z\d+", name) for name in self.orders)
+        if not (measured or latent or self.signals.is_video or len(self.columns) >= FEWEST_DECODED):
             line = self.statements[first := next(iter(self.orders))].line
             raise line.mistake(f"no state or output is a response column. {suggest(first, self.columns)}")
         for name, (line, _, _, incomplete) in self.statements.items():

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from flare.dynamics.program import translate
-from flare.identify.families.equation.sketch import Sketch
+from flare.identify.families.equation.sketch import FEWEST_DECODED, Sketch
 from flare.identify.problem import IdentificationProblem
 from flare.identify.segments import Segments, rows
-from flare.identify.solvers.template import Constant, Effort, Solution, Template, first_states, polish
+from flare.identify.solvers.template import Constant, Effort, Observation, Solution, Template, first_states, polish
 from flare.identify.solvers.template.algebra import NOTHING
 from flare.identify.solvers.template.compiled import Evaluation, compiled
 
@@ -63,7 +63,8 @@ def starts(
     problem: IdentificationProblem, sketch: Sketch, segments: Segments, horizon: int, rng: np.random.Generator
 ) -> Iterator[Solution]:
     """Solutions to start from, without end. The first has the user's own values and no noise."""
-    template, x = sketch.template, rows(problem.responses(segments.y))
+    template, observation = sketch.template, _observation(sketch.template)
+    x = rows(problem.responses(segments.y[: None if any(template.outputs) else 1]))
     guess = first_states(problem, template, segments)
     seen = np.array(guess.any((0, 1)))
     unknown = [*template.free, *(state for state, known in zip(template.states, seen, strict=True) if not known)]
@@ -97,8 +98,16 @@ def starts(
             constants[name] = constants[name]._replace(value=value, logarithmic=positive)
         levels = np.array([chosen.get(state, values.get(state, 0.0)) for state in template.states])
         start = replace(template, constants={**template.constants, **constants})
-        yield _with_hidden_states(problem, Solution(start, segments, guess, horizon), ~seen, levels)
+        yield _with_hidden_states(
+            problem, Solution(start, segments, guess, horizon, observation=observation), ~seen, levels
+        )
         scatter = 1.0
+
+
+def _observation(template: Template) -> Observation:
+    """A matrix from the coordinates to the responses that have no line, if those are many or all."""
+    decodes = not any(template.outputs) or template.outputs.count(None) >= FEWEST_DECODED
+    return Observation(tuple(range(len(template.rates))) * decodes)
 
 
 def _rms(values: np.ndarray) -> list[float]:
@@ -166,7 +175,7 @@ def _balances(
     variables |= {name: _Size(axes[index], balances) for index, name in enumerate(unknown)}
     rates, timed = [*template.states[len(template.rates) :], *template.rates], []
     pairs = [(text, variables[state] * number(1 / time)) for state, text in zip(template.states, rates, strict=True)]
-    pairs += [(text, number(size)) for text, size in zip(template.outputs, responses, strict=True) if text]
+    pairs += [(text, number(size)) for text, size in zip(template.outputs, responses, strict=False) if text]
     for index, (text, size) in enumerate(pairs):
         total = translate(text, variables, number, call)
         if total.form is not None and size.form is not None:

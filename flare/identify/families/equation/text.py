@@ -19,6 +19,8 @@ _HINT = re.compile(
     rf"(?:in\s*[\[(]\s*(?P<low>{_NUMBER})\s*,\s*(?P<high>{_NUMBER})\s*[\])]|<=?\s*(?P<below>{_NUMBER})|"
     rf">=?\s*(?P<over>{_NUMBER}))?"
 )
+# The headings of the tables that follow a printed equation.
+_TABLE = re.compile(r"constant\s+value\s+lower\s|equation\s+term\s+coefficient\s")
 _FORMS = "Write an equation as x' = -k*x, a starting value as k ~ 2, and bounds as k > 0 or k in [1, 5]."
 
 
@@ -52,8 +54,14 @@ class Hint(NamedTuple):
 def parse(text: str) -> tuple[list[Statement], dict[str, Hint]]:
     """The equations and definitions of a text, and the hints by name. Lines and semicolons part them."""
     statements, hints = list[Statement](), dict[str, Hint]()
+    in_table = False
     for number, whole in enumerate(re.split(r"\r\n?|\n", text), start=1):
         line = Line(number, whole.strip())
+        if re.match(r"states\s+frequency\s+damping", line.text):
+            raise line.mistake("this is a table of modes. `flare equations RUN --full` writes their equations.")
+        if in_table := bool(line.text and (in_table or _TABLE.match(line.text))):
+            continue
+        whole = re.sub(r"^(\s*\w+) \(measured\) =", r"\1 =", whole)
         if len(whole) > _LONGEST_LINE:
             raise line.mistake("it is too long. Give parts of it names, as in drag = c*v*abs(v).")
         code = (

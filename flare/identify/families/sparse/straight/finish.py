@@ -28,7 +28,7 @@ _UNDETERMINED = {
     "code": "undetermined",
     "grade": "good",
     "reason": "The equation forecasts, but may not be the physical one: a law of another form fits as well.",
-    "advice": "Compare it with its twins in alternatives/, or write the form that you expect with --equation.",
+    "advice": "Compare its twins in alternatives/, record what `flare plan --separate` gives, or use --equation.",
 }
 
 
