@@ -17,6 +17,7 @@ _PUBLIC = {
     "Decoder": "flare.networks.base",
     "DimensionEstimator": "flare.dimension.base",
     "Element": "flare.identify.elements.base",
+    "Correction": "flare.dynamics.correction",
     "Encoder": "flare.networks.base",
     "FlareError": "flare.errors",
     "FlareWarning": "flare.errors",

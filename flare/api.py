@@ -14,6 +14,8 @@ from flare import registry
 from flare.config.fit import fit
 from flare.config.launch import is_first
 from flare.config.recordings import DATA, DEFAULT_HISTORY, FILES, READING, data_section
+from flare.data.readers.memory import as_arrow
+from flare.data.readers.sources import HELD
 from flare.data.trajectories import Trajectories
 from flare.errors import FlareError, suggest
 from flare.files import atomic
@@ -56,7 +58,7 @@ def discover(
     """
     began = time.monotonic()
     out = out if is_first() else None  # Further processes, as under torchrun, write nothing there.
-    known = [*DATA[1:], *list(FlareModule.__init__.__annotations__)[:-1]]
+    known = [*DATA[1:], "track", *list(FlareModule.__init__.__annotations__)[:-1]]
     if wrong := [key for key in options if key not in known]:
         raise FlareError(f"discover has no argument {wrong[0]!r}. {suggest(wrong[0], known)}")
     if out is not None:
@@ -66,12 +68,22 @@ def discover(
     with tempfile.TemporaryDirectory(prefix="flare-") as scratch, isolate_rng():
         run = Path(scratch) / "run" if out is None else Path(out)
         copies: dict[Path, Any] = {}
-        given |= {key: _as_paths(given[key], run / "data" / key, copies) for key in FILES if given[key] is not None}
+        given |= {
+            key: _as_paths(given[key], run.absolute() / "data" / key, copies) for key in FILES if given[key] is not None
+        }
         options |= {"time_limit": time_limit, "workers": workers, "equation": equation and os.fspath(equation)}
+        given["track"] = options.pop("track", True)
         config = {"data": data_section(given), "model": {"history": history, **options}, "seed_everything": seed}
         config |= {"tune": dict(tune or {}), "trainer": dict(trainer or {})}
         arguments = ["--config", json.dumps(config, default=_plain), "--out", str(run)]
-        return fit(arguments, keep=out is not None, prepare=lambda: _write(copies), began=began)
+        HELD.update(copies)
+        try:
+            # Only a run that is kept, or whose further processes are spawned, needs the data in files.
+            needed = copies if out is not None or set(trainer or ()) & {"devices", "strategy"} else {}
+            return fit(arguments, keep=out is not None, prepare=lambda: _write(needed), began=began)
+        finally:
+            for path in copies:
+                del HELD[path]
 
 
 def _as_paths(data: Any, stem: Path, copies: dict[Path, Any]) -> list[Any]:
@@ -95,21 +107,14 @@ def _as_paths(data: Any, stem: Path, copies: dict[Path, Any]) -> list[Any]:
 
 
 def _write(copies: dict[Path, Any]) -> None:
+    from pyarrow.parquet import write_table
+
     for path, data in copies.items():
         if path.suffix == ".npz":
             data.with_records([record._replace(s=None) for record in data]).save(path)
             continue
-        # An index of whole numbers with no name only counts the rows. Any other is a column, most often the time.
-        counts_rows = data.index.names == [None] and data.index.dtype.kind in "iu"
-        if data.index.names == [None] and data.index.dtype.kind in "fMm" and "time" not in data.columns:
-            data = data.rename_axis("time")
-        try:
-            table = data.reset_index(drop=counts_rows or data.index.name in data.columns).rename(columns=str)
-            with atomic(path) as temporary:
-                mixed = table.select_dtypes("object").columns
-                table.astype(dict.fromkeys(mixed, "string")).to_parquet(temporary, index=False)
-        except (ValueError, TypeError, NotImplementedError) as error:
-            raise FlareError(f"Cannot use this DataFrame: {error}") from error
+        with atomic(path) as temporary:
+            write_table(as_arrow(data), temporary)
 
 
 def _plain(value: Any) -> Any:

@@ -134,6 +134,12 @@ _BUILT_IN = {
         "openfoam": "flare.data.readers.formats.openfoam:OpenFoam",
         "fluent": "flare.data.readers.formats.fluent:Fluent",
         "comsol": "flare.data.readers.formats.comsol:Comsol",
+        "pvd": "flare.data.readers.formats.meshes:Collection",
+        "vtk": "flare.data.readers.formats.meshes:Mesh",
+        "xdmf": "flare.data.readers.formats.meshes:Xdmf",
+        "tecplot": "flare.data.readers.formats.tecplot:Tecplot",
+        "markers": "flare.data.readers.formats.markers:MarkerTable",
+        "c3d": "flare.data.readers.formats.markers:C3d",
         "serial": "flare.data.readers.formats.serial:SerialLog",
     },
 }

@@ -33,6 +33,12 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files (rarely needed)").add_argument
     add("--time", metavar="COLUMN", help="the time column, or none to ignore it")
     add("--time-unit", metavar="UNIT", help="the unit of that column: s, ms, us, ns, min, h or d")
+    add(
+        "--time-axis",
+        type=int,
+        metavar="AXIS",
+        help="the axis of an array along which time runs: 0, or -1 for the last",
+    )
     add("--rate", type=float, metavar="HZ", help="samples per second, for files without times")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
@@ -56,13 +62,13 @@ def history_for(model: "Model", args: argparse.Namespace) -> int:
     return args.history or model.history
 
 
-def recordings(model: "Model", args: argparse.Namespace, **options: Any) -> "Trajectories":
+def recordings(model: "Model", args: argparse.Namespace, quiet: bool = False, **options: Any) -> "Trajectories":
     """The recordings in `args.data`. What was assumed or mended goes to standard error."""
     from flare.data.read import read_for
 
     options.setdefault("holes", True)
     data, notes = read_for(model.signals, args.data, **{key: getattr(args, key) for key in READING}, **options)
-    for note in notes:
+    for note in () if quiet else notes:
         print(f"Note: {note}", file=sys.stderr)
     return data
 

@@ -15,7 +15,7 @@ from flare.model.model import Model
 from flare.model.storage import load
 from flare.training import results, threads, tracking
 from flare.training.checkpoints import Saver, last_checkpoint
-from flare.training.filmed import for_frames
+from flare.training.lifted import for_data
 from flare.training.run import CONFIG, claimed, run_of
 
 
@@ -67,7 +67,7 @@ def fit(
         app.model.began, app.datamodule.frames_wanted = began, app.model.needs_frames
         launch(app.trainer, lambda: _train(app, tracker, run, checkpoint, keep), ["fit", *arguments], config)
     # Forked processes leave the model in the run directory alone.
-    return for_frames(app.model.model, app.datamodule.footage) if hasattr(app.model, "model") else load(run)
+    return for_data(app.model.model, app.datamodule) if hasattr(app.model, "model") else load(run)
 
 
 def _train(app: App, tracker: tracking.Tracker, run: Path, checkpoint: str, keep: bool) -> None:

@@ -4,7 +4,19 @@ import os
 from typing import Any
 
 DEFAULT_HISTORY = 50
-READING = ("time", "rate", "decimal", "day_first", "encoding", "crop", "start", "end", "time_unit", "year_first")
+READING = (
+    "time",
+    "rate",
+    "decimal",
+    "day_first",
+    "encoding",
+    "crop",
+    "start",
+    "end",
+    "time_unit",
+    "year_first",
+    "time_axis",
+)
 FILES = ("paths", "val", "test")
 DATA = (*FILES, "inputs", "responses", *READING)
 

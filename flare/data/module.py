@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from flare.data.camera.footage import Footage
 from flare.data.completion import completed_sets, has_holes
+from flare.data.fields.reduction import Reduction
 from flare.data.trajectories import Record, Trajectories
 
 
@@ -18,11 +19,13 @@ class DataModule(LightningDataModule, ABC):
 
     Attributes:
         footage: The frames behind the splits, and what was found in them, if they may be a camera's.
+        reduction: The field behind the splits, if they stand in for one.
         frames_wanted: Set before `splits` is first used if the networks need frames, so that no object is tracked.
     """
 
     kind = "system"
     footage: Footage | None = None
+    reduction: Reduction | None = None
     frames_wanted = False
     _holed: dict[str, Trajectories] | None = None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from flare.data.readers.options import Options
 from flare.data.readers.peer import shaken
 from flare.data.readers.records import records_of
 from flare.data.readers.roles import INPUT_PATTERNS, Roles, choose, match
+from flare.data.readers.series import NUMBER, as_columns
 from flare.data.readers.sources import Paths, find, tables_in
+from flare.data.readers.stack import Stack, chosen_field
 from flare.data.readers.table import Column, Table, without_unit
 from flare.data.readers.video import one_scene
 from flare.data.reading import Reading, describe, summarised
@@ -42,6 +45,7 @@ def read(
     end: float | None = None,
     time_unit: str | None = None,
     year_first: bool | None = None,
+    time_axis: int | None = None,
     holes: bool = False,
 ) -> Reading:
     """Recordings to learn from, already cleaned: evenly sampled at one rate, with nothing missing.
@@ -61,16 +65,20 @@ def read(
         end: The time after which they are.
         time_unit: The unit of a time column of numbers: `s`, `ms`, `us`, `ns`, `min`, `h` or `d`.
         year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
+        time_axis: The axis of an array along which time runs, where its file leaves that in doubt.
         holes: Whether responses that were not measured stay NaN, as a fit wants them. By default they are interpolated.
     """
     inputs, responses = ([one] if isinstance(one, str) else one for one in (inputs, responses))
     channels = (*responses, *(INPUT_PATTERNS if inputs is None else inputs)) if responses else ()
     options = Options(time, rate, decimal, day_first, encoding, None, None, crop, start, end, time_unit, year_first)
-    options = replace(options, channels=channels, holes=holes)
+    options = replace(options, channels=channels, holes=holes, time_axis=time_axis, inputs=tuple(inputs or ()))
     notes: list[str] = []
     tables = tables_in(files := find(paths, notes), options, notes)
     if again := one_scene(tables, options):
         tables = tables_in(files, again, notes)
+    field = chosen_field(tables[0], responses)
+    stack = field and Stack(tables, field, tables[0].origin)
+    tables, responses = (tables, [NUMBER]) if stack else ([as_columns(table) for table in tables], responses)
     (first, *others), scene = tables, tables[0].scene
     roles = choose(first, options, inputs, responses)
     input_names, response_names = ([column.name for column in some] for some in (roles.inputs, roles.responses))
@@ -82,7 +90,8 @@ def read(
     time_base = "; ".join(list(dict.fromkeys(table.time_base for table in tables))[:3])
     del first, others, tables, roles  # The recordings are copies, and cleaning them needs the room.
     labels, records = zip(*found, strict=True)
-    data, cleaning = clean(Trajectories.from_records(records, input_names, response_names, units), labels, holes=holes)
+    logged = Trajectories.from_records(records, input_names, response_names, units)
+    data, cleaning = stack.cleaned(logged, labels) if stack else clean(logged, labels, holes=holes)
     apart = {name: unit for name, unit in units.items() if unit != without_unit(name)[1]}
     reading = Reading(data, summarised(notes + cleaning), time_base, apart)
     reading.scene = scene
@@ -115,16 +124,22 @@ def read_for(
     options = Options(time, rate, decimal, day_first, encoding, history, signals.shape, **more)
     options = replace(options, channels=(*signals.input_names, *signals.response_names))
     options = replace(options, scene=Scene.of(signals.scene) if signals.scene else None)
+    options = replace(options, field=signals.mesh, inputs=signals.input_names)
     notes: list[str] = []
     files = find(paths, notes)
-    motions = [path for path in files if path.suffix.lower() == ".at2"]
+    motions = [path for path in files if isinstance(path, Path) and path.suffix.lower() == ".at2"]
     if input_scale is not None and not motions:
         raise FlareError("The input scale applies only to .AT2 records. Give other files in the model's units.")
     tables = (
-        tables_in([path for path in files if path not in motions], options, notes, signals.dt)
+        tables_in([path for path in files if not any(path is one for one in motions)], options, notes, signals.dt)
         if len(files) > len(motions)
         else []
     )
+    stack = Stack(tables, signals.mesh, "the model") if signals.mesh and tables and tables[0].series else None
+    if stack:
+        signals = replace(signals, response_names=(NUMBER,), response_units=(), shape=(1,))
+        options = replace(options, channels=(*signals.input_names, NUMBER), holes=False)
+    tables = tables if stack else [as_columns(table) for table in tables]
     units = {name: without_unit(name)[1] for name in options.channels if without_unit(name)[1]} | signals.units
     found = list(_matched(tables, signals, units, options, "the model", notes))
     names = signals.input_names, signals.response_names, units
@@ -132,13 +147,17 @@ def read_for(
         if motions:
             raise FlareError(f"{motions[0]} holds no responses: a PEER record can only be the input of a forecast.")
         labels, logged = zip(*found, strict=True)
-        data, cleaning = clean(Trajectories.from_records(logged, *names), labels, signals.dt, options.holes)
+        data = Trajectories.from_records(logged, *names)
+        data, cleaning = (
+            stack.cleaned(data, labels, signals.dt) if stack else clean(data, labels, signals.dt, options.holes)
+        )
         return Reading(data, summarised(notes + cleaning))
     records = [mended(record, signals, history, label, notes, options.holes) for label, record in found]
     if motions:
         records = shaken(signals, motions, _past(records, signals, history, notes), input_scale, notes)
     records = [Record(t, u, padded(x[:history], len(t))) for t, u, x, _ in records]
-    return Reading(Trajectories.from_records(records, *names), summarised(notes))
+    data = Trajectories.from_records(records, *names)
+    return Reading(stack.filled(data, [record for _, record in found]) if stack else data, summarised(notes))
 
 
 def _matched(

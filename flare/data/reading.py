@@ -57,7 +57,7 @@ def describe(reading: Reading, in_full: bool = False) -> str:
         f"Rate:      {1 / data.dt:.6g} Hz (a sample every {data.dt:.6g})",
         *[f"Time:      {time_base}"] * bool(time_base),
         f"Inputs:    {inputs if data.input_names else 'none'}",
-        f"Responses: {frames if data.is_video else responses}",
+        f"Responses: {data.field or (frames if data.is_video else responses)}",
         *(f"Note:      {note}" for note in shown),
         *[f"           ... and {count(len(notes) - len(shown), 'more note')}."] * (len(notes) > len(shown)),
     ]

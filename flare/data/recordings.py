@@ -1,11 +1,14 @@
 """The DataModule for a user's own files."""
 
 import sys
+from dataclasses import replace
 from typing import Any, Literal
 
 from lightning.pytorch.utilities import rank_zero_only
 
 from flare.data.camera.footage import Footage
+from flare.data.fields.reduction import Reduction
+from flare.data.fields.team import Team
 from flare.data.module import DataModule
 from flare.data.read import describe, read, read_for
 from flare.data.sampling import count
@@ -34,6 +37,7 @@ class Recordings(DataModule):
         time_unit: The unit of a time column of numbers: s, ms, us, ns, min, h or d.
         year_first: Whether 24/07/20 is in 2024, where a table leaves it in doubt.
         track: For video of objects before a still background, whether to fit their tracks and not the pixels.
+        time_axis: The axis of an array along which time runs, where its file leaves that in doubt.
     """
 
     def __init__(
@@ -54,6 +58,7 @@ class Recordings(DataModule):
         time_unit: str | None = None,
         year_first: bool | None = None,
         track: bool = True,
+        time_axis: int | None = None,
     ) -> None:
         super().__init__()
         self.paths, self.val, self.test = paths, val, test
@@ -62,20 +67,24 @@ class Recordings(DataModule):
         self.decimal, self.day_first, self.encoding = decimal, day_first, encoding
         self.crop, self.start, self.end = crop, start, end
         self.time_unit, self.year_first, self.track = time_unit, year_first, track
+        self.time_axis = time_axis
 
     def load(self) -> dict[str, Trajectories]:
         options: dict[str, Any] = {
             key: getattr(self, key)
             for key in ("time", "rate", "decimal", "day_first", "encoding", "crop", "time_unit", "year_first")
         }
-        options["holes"] = True
+        options |= {"holes": True, "time_axis": self.time_axis}
         data, notes = reading = read(self.paths, self.inputs, self.responses, start=self.start, end=self.end, **options)
         signals, splits = Signals.of(data, reading.scene.text() if reading.scene else ""), {}
+        signals = replace(signals, mesh=data.field)
         for name, paths in (("val", self.val), ("test", self.test)):
             if paths:
                 splits[name], more = read_for(signals, paths, **options)
                 notes += more
-        if data.is_video:
+        if self.frames_wanted and data.is_video:
+            data.field = None
+        if data.is_video and not data.field:
             self.footage = Footage.of(data, reading.scene, self.track and not self.frames_wanted)
             splits = self.footage.splits(splits)
             notes += [fault.reason for fault in self.footage.faults]
@@ -84,7 +93,14 @@ class Recordings(DataModule):
         sizes = (f"{name} {sum(one.lengths)} samples in {count(len(one), 'record')}" for name, one in splits.items())
         spared = " (the same samples, as a part would hold too little motion)" * (splits["val"] is splits["train"])
         _report(f"{describe(reading)}\nSplit:     {'; '.join(sizes)}{spared}")
-        return splits
+        if data.field:
+            self.reduction = Reduction.of(splits, Team(shared=True))
+            if basis := self.reduction.basis:
+                more = " More would matter than there is room for." * basis.exhausted
+                _report(
+                    f"Modes:     {len(basis.modes)}, which leave out {basis.lost:.2%} of the field, noise included.{more}"
+                )
+        return self.reduction.splits if self.reduction else splits
 
 
 @rank_zero_only

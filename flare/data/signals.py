@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from flare.data.fields.field import Field
 from flare.data.trajectories import Trajectories
 
 
@@ -10,7 +11,7 @@ class Signals:
     """The sampling interval, the names of the channels, and the shape of one response sample.
 
     For video, `scene` says how clips are cropped and steadied, as the text of a `Scene`. The units have one entry for
-    each name, which is empty where the data stated none.
+    each name, which is empty where the data stated none. `mesh` is the field that the responses are, if they are one.
     """
 
     dt: float
@@ -20,6 +21,7 @@ class Signals:
     scene: str = field(default="", compare=False, repr=False)
     input_units: tuple[str, ...] = field(default=(), compare=False, repr=False)
     response_units: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    mesh: Field | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "input_units", tuple(self.input_units) or ("",) * len(self.input_names))

@@ -86,7 +86,7 @@ def _alike(parts: list[list[np.ndarray]], by_size: bool) -> bool:
 
 def _variance(values: np.ndarray) -> np.ndarray:
     """Of each channel's measured cells, in a bounded sample."""
-    some = np.ma.masked_invalid(values[:: max(1, values.size // 1_000_000)].astype(float))
+    some = np.ma.masked_invalid(np.asarray(values[:: max(1, min(values.size // 1_000_000, len(values) // 8))], float))
     return np.ravel(np.ma.filled(some.var(0), 0.0)) if values.size else np.zeros(0)
 
 

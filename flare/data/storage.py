@@ -4,6 +4,9 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,15 +21,21 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarra
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= IN_MEMORY:
         return np.empty(shape, dtype)
+    with cache_folder(size) as folder, tempfile.TemporaryFile(dir=folder) as file:
+        if hasattr(os, "posix_fallocate"):  # Otherwise a full disk shows up later, as SIGBUS.
+            os.posix_fallocate(file.fileno(), 0, size)
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+@contextmanager
+def cache_folder(size: int) -> Iterator[Path]:
+    """The folder in which to keep so many bytes. A full disk is told in the user's terms."""
     from flare.data.cache import cache_root
 
     folder = cache_root()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder) as file:
-            if hasattr(os, "posix_fallocate"):  # Otherwise a full disk shows up later, as SIGBUS.
-                os.posix_fallocate(file.fileno(), 0, size)
-            return np.memmap(file, dtype, "w+", shape=shape)
+        yield folder
     except OSError as error:
         raise FlareError(
             f"Cannot keep {size / 2**30:.2g} GB of data in {folder}: {error.strerror or error}. "
@@ -34,7 +43,7 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarra
         ) from error
 
 
-def blocks(array: np.ndarray, values: int = 1 << 20) -> Iterator[slice]:
+def blocks(array: Any, values: int = 1 << 20) -> Iterator[slice]:
     """Slices of the first axis, each of about so many values."""
     step = max(1, values // max(1, math.prod(array.shape[1:])))
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))

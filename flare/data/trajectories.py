@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flare.data.fields.field import PREFIX, Field
+from flare.data.fields.snapshots import Snapshots
 from flare.errors import FlareError
 from flare.files import atomic
 
@@ -32,6 +34,7 @@ class Trajectories:
         input_names: Defaults to the columns of a DataFrame, else `u1, u2, ...`.
         response_names: Defaults to the columns of a DataFrame, else `x1, x2, ...`. Frames have none.
         units: The units of channels, by name. A model converts files in other units to these.
+        field: What the responses are, if they are a field. The readers set it.
 
     The attributes `u`, `x` and `s` are arrays (N, T, ...) or lists of arrays, as they were given. Nothing is copied,
     so they may be memory-mapped. Indexing and iterating give a `Record`.
@@ -46,6 +49,7 @@ class Trajectories:
         input_names: Sequence[str] | None = None,
         response_names: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
+        field: Field | None = None,
     ) -> None:
         if x is None:
             raise FlareError("Trajectories needs the responses: pass x.")
@@ -59,6 +63,9 @@ class Trajectories:
         self._times = times if several else times * len(self.x)
         self._check()
         self.input_names = _names(input_names, u, "u", self.u[0].shape[1])
+        self.field = field
+        if field and response_names is None and not self.is_video:
+            response_names = field.names
         self.response_names = _names(response_names, x, "x", 0 if self.is_video else self.shape[0])
         self.units = dict(units or {})
 
@@ -69,13 +76,14 @@ class Trajectories:
         input_names: Sequence[str] | None = None,
         response_names: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
+        field: Field | None = None,
     ) -> "Trajectories":
         t, u, x, s = (list(column) for column in zip(*records, strict=True))
-        return cls(t, u, x, None if any(one is None for one in s) else s, input_names, response_names, units)
+        return cls(t, u, x, None if any(one is None for one in s) else s, input_names, response_names, units, field)
 
     def with_records(self, records: Sequence[Record]) -> "Trajectories":
         """Other recordings of the same channels."""
-        return self.from_records(records, self.input_names, self.response_names, self.units)
+        return self.from_records(records, self.input_names, self.response_names, self.units, self.field)
 
     @property
     def t(self) -> Any:
@@ -124,9 +132,14 @@ class Trajectories:
 
         `extra` names further arrays to store, each with one entry for every recording.
         """
+        with atomic(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, **self.arrays(extra))
+
+    def arrays(self, extra: Mapping[str, Sequence[np.ndarray]] | None = None) -> dict[str, Any]:
+        """What `save` writes, by name."""
         shared = isinstance(self.t, np.ndarray)
         join = np.asarray if shared else np.concatenate
-        arrays: dict[str, Any] = {"version": 1, "t": join(self.t), "x": join(self.x)}
+        arrays: dict[str, Any] = {"version": np.array(1), "t": join(self.t), "x": join(self.x)}
         if not shared:
             arrays["lengths"] = np.array(self.lengths)
         if self.input_names:
@@ -137,9 +150,10 @@ class Trajectories:
             arrays["units"] = np.array(list(self.units.items()))
         if self.s is not None:
             arrays["s"] = join(self.s)
-        arrays = {key: join(values) for key, values in (extra or {}).items()} | arrays
-        with atomic(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays)
+        if self.field:
+            text, described = self.field.stored()
+            arrays |= described | {PREFIX + "json": np.array(text)}
+        return {key: join(values) for key, values in (extra or {}).items()} | arrays
 
     def _check(self) -> None:
         if not len(self.x) or not 1 <= len(self.shape) <= 3 or 0 in self.shape:
@@ -162,7 +176,9 @@ class Trajectories:
                     )
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: Any, name: str) -> Any:
+    if isinstance(values, Snapshots):
+        return values
     try:
         array = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
         if array.dtype.kind in "Mm" and name == "t":

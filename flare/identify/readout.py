@@ -81,7 +81,7 @@ def model_of(
             z, seen = states[..., read], u[:, lead.length :, : None if feedthrough else 0]
             some = thinned(len(rows(z)), budget.samples)
             z, seen, y = (rows(part)[some] for part in (z, seen, segments.y))
-            _fit_decoder(outputs, z, seen, y, segments.weight[some // segments.length], budget)
+            fit_decoder(outputs, z, seen, y, segments.weight[some // segments.length], budget)
             outputs.basis = widened(outputs.basis, read, equation.dimension)
     return model.eval()
 
@@ -129,7 +129,7 @@ def _fit_encoder(encoder: KernelEncoder, y: np.ndarray, u: np.ndarray, states: n
     encoder.correction.gain.fill_(error)
 
 
-def _fit_decoder(
+def fit_decoder(
     decoder: KernelDecoder, z: np.ndarray, u: np.ndarray, y: np.ndarray, weight: np.ndarray, budget: Budget
 ) -> None:
     size = 0 if budget.linear_decoder else min(budget.features, decoder.centres)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ def structure(model: Forecaster) -> dict[str, Any]:
     """All but the tensors of a model, as JSON data."""
     return {
         "format_version": FORMAT_VERSION,
-        "signals": asdict(model.signals),
+        "signals": {key: value for key, value in vars(model.signals).items() if key != "mesh"},
         "modes": model.scaling.modes.shape[1],
         "encoder": registry.describe(model.encoder),
         "equation": model.equation.structure(),
@@ -43,6 +42,9 @@ def save(model: Forecaster, path: str | Path) -> Path:
     if inner is not model:
         described["frames"] = {"shape": model.signals.shape, "scene": model.signals.scene}
         tensors |= {TRACKER + name: torch.tensor(one.copy()) for name, one in model.tracker._asdict().items()}  # type: ignore
+    if model.signals.mesh:
+        described["field"], arrays = model.signals.mesh.stored()
+        tensors |= {name: torch.from_numpy(one) for name, one in arrays.items()}
     tensors = {name: _packed(tensor.cpu()).contiguous().clone() for name, tensor in tensors.items()}
     described["checksum"] = checksum(described, tensors)
     content = safetensors.torch.save(tensors, metadata={"flare": json.dumps(described)})

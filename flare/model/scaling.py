@@ -74,7 +74,11 @@ class Scaling(nn.Module):
         x = snapshots(data, min(40_000, max(500, _MOST_VALUES // math.prod(data.shape))))
         mean = x.mean(0)
         x -= mean
-        scale = channel_scales(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)), mean, data.response_names, weighting)
+        spread = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
+        if data.field and weighting in ("auto", "field"):
+            scale = data.field.scales(spread, mean)
+        else:
+            scale = channel_scales(spread, mean, data.response_names, weighting)
         x /= scale
         modes, size = _pod(x) if compress else (np.empty((len(mean), 0)), np.linalg.norm(x) / np.sqrt(x.size))
         if data.is_video and 2 * modes.size > _STORED_VALUES:

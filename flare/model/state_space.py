@@ -63,6 +63,14 @@ class Linearization:
         return np.diag(self.noise**2)
 
     @property
+    def shapes(self) -> np.ndarray:
+        """(modes, outputs), complex: how each of the `modes` shows in the outputs. Its largest entry is one."""
+        values, vectors = np.linalg.eig(self.A)
+        shapes = (self.C @ vectors[:, [np.abs(values - mode.eigenvalue).argmin() for mode in self.modes]]).T
+        largest = np.take_along_axis(shapes, np.abs(shapes).argmax(1)[:, None], 1)
+        return shapes / np.where(largest == 0, 1, largest)
+
+    @property
     def modes(self) -> list[Mode]:
         """The real poles and the upper one of each pair, slowest first, with frequency, damping and time constant."""
         return modes_of(self.A, self.dt)

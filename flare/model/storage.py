@@ -1,6 +1,7 @@
 """Opening a model file."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from flare import registry
 from flare.data.camera.tracker import Tracker
+from flare.data.fields.field import PREFIX, Field
 from flare.data.signals import Signals
 from flare.dynamics.equation import Equation
 from flare.errors import FlareError
@@ -63,8 +65,12 @@ def load(path: str | Path) -> Model:
                 f"{file} has format version {described['format_version']}, and this FLARE reads up to "
                 f"{FORMAT_VERSION}. Upgrade FLARE to open it."
             )
-        model = restore(described, {name: one for name, one in tensors.items() if not name.startswith(TRACKER)})
+        model = restore(
+            described, {name: one for name, one in tensors.items() if not name.startswith((TRACKER, PREFIX))}
+        )
         _check_whole(described, tensors)
+        if "field" in described:
+            model.signals = replace(model.signals, mesh=Field.restored(described["field"], tensors))
         if "frames" not in described:
             return model
         tracker = Tracker(*(tensors[TRACKER + name].numpy() for name in Tracker._fields))

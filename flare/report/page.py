@@ -21,6 +21,7 @@ from flare.report import fitting
 from flare.report.alternatives import alternatives
 from flare.report.forecasts import ForecastPlots
 from flare.report.functions import FunctionPlots
+from flare.report.geometry import GeometryPlots
 from flare.report.mathml import typeset
 from flare.report.responses import ResponsePlots
 from flare.report.style import data_url
@@ -31,6 +32,7 @@ SECTIONS = {
     "verdict": "Verdict",
     "equation": "Equation",
     "video": "Video",
+    "geometry": "Shapes",
     "functions": "Fitted functions",
     "forecasts": "Forecasts",
     "errors": "Errors",
@@ -41,14 +43,20 @@ SECTIONS = {
     "terms": "Terms",
     "training": "Training",
 }
+_MANY_SENSORS = 12
 _SPLITS = {"train": "training", "val": "validation", "unseen": "unseen-input"}
 
 
-def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Path) -> Path:
+def write_report(
+    model: Model,
+    splits: Mapping[str, Trajectories],
+    run: str | Path,
+    field: tuple[Model, Mapping[str, Trajectories]] | None = None,
+) -> Path:
     """Write `report.html` into a run directory, from its `metrics.json` and `evidence.json`.
 
     The plots show the first two of `splits` that were held out, or else the validation data. A section that fails is
-    replaced by a note, with a warning.
+    replaced by a note, with a warning. If `model` and `splits` stand in for a field, `field` has that one's.
     """
     run = Path(run)
     video = cache(partial(Video, model, dict(splits)))
@@ -68,7 +76,11 @@ def write_report(model: Model, splits: Mapping[str, Trajectories], run: str | Pa
     environment.filters |= {"url": data_url, "number": _number, "split": lambda name: _SPLITS.get(name, name)}
     forecasts: dict[str, ForecastPlots] = {}
     verdict = metrics.get("verdict")  # which earlier runs lack
+    whole, sets = field or (model, splits)
+    shaped = names and (field or (not model.signals.is_video and model.signals.shape[0] >= _MANY_SENSORS))
     context = {
+        "geometry": lambda: shaped and GeometryPlots(whole, sets[names[0]]),
+        "linearized_whole": lambda: linearized(whole),
         "model": model,
         "splits": splits,
         "metrics": metrics,

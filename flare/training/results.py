@@ -25,6 +25,7 @@ from flare.report.alternatives import ALTERNATIVES, alternative_path
 from flare.report.fitting import last_with
 from flare.training import filmed
 from flare.training.checkpoints import write_evidence
+from flare.training.lifted import for_data
 from flare.training.module import FlareModule
 from flare.training.summary import summarise, table
 from flare.uncertainty.coverage import added_noise, coverage
@@ -40,7 +41,7 @@ def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]
     """Write the model, all that describes it and, if wanted, its `report`. Returns the content of `metrics.json`."""
     model, splits, history = module.model.cpu(), module.splits, module.scoring_history
     footage, measured = module.data.footage, module.conditioned.measured
-    (whole := filmed.for_frames(model, footage)).save(run)
+    (whole := for_data(model, module.data)).save(run)
     _save_alternatives(module, run)
     horizon = last_with(module.evidence, "candidates").get("horizon")
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
@@ -64,7 +65,7 @@ def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]
             splits, metrics["tracks"] = footage.frames, {name: metrics[name] for name in scorable if name in metrics}
             scorable = {name: longer_than(splits[name], history) for name in scorable}
             metrics |= {name: score(whole, data, history) for name, data in scorable.items() if data}
-        if whole.signals.is_video:
+        if whole.signals.is_video and not whole.signals.mesh:
             _film(whole, scorable.get("test") or scorable["val"] or splits["val"], run / "forecast.mp4")
     equation, linear = model.equation, linearized(model)
     metrics = {"verdict": verdict.json(), **metrics} | {
@@ -77,13 +78,14 @@ def write(module: FlareModule, run: Path, report: bool = True) -> dict[str, Any]
         "format_version": FORMAT_VERSION,
     }
     caution = "# Nothing was learned: this equation is no finding.\n" * ("nothing_learned" in verdict.codes)
-    write_text(run / "equations.txt", f"{caution}{model.equations()}\n")
+    write_text(run / "equations.txt", f"{caution}{(whole if whole.signals.mesh else model).equations()}\n")
     write_evidence(module, run)
     write_text(run / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     # Whatever is made from the finished run, such as a report, belongs here.
     try:
         if report:
-            write_report(whole, splits, run)
+            shown = (whole, reduction.whole) if (reduction := module.data.reduction) else None
+            write_report(model if shown else whole, splits, run, shown)
     except Exception as error:  # the fit is worth more than its report
         module.evidence["warnings"].append(f"The model is saved, but its report could not be written: {error}")
     return metrics
@@ -96,7 +98,7 @@ def _save_alternatives(module: FlareModule, run: Path) -> None:
         if name.startswith("alternative_"):
             twin = run / ALTERNATIVES / name.removeprefix("alternative_")
             path = twin if twin.name.startswith("twin") else alternative_path(run, model.equation.active_terms)
-            filmed.for_frames(model.cpu(), module.data.footage).save(path)
+            for_data(model.cpu(), module.data).save(path)
 
 
 def _verdict(module: FlareModule, metrics: dict[str, Any], horizon: int | None) -> Verdict:

@@ -66,6 +66,7 @@ class Sequence(FitState):
         if self.trainer.precision not in ("32-true", "16-mixed", "bf16-mixed"):
             raise FlareError(f"The precision {self.trainer.precision} would recast the equation. Use 32 or bf16-mixed.")
         if stage == "fit":
+            _ = self.data.splits  # by all ranks at once, which share the compression of a field
             self.seed = self.agreed(torch.initial_seed)
             if self.time_limit is not None:
                 end = (self.began or time.monotonic()) + self.time_limit

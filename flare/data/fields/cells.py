@@ -42,6 +42,13 @@ class Cells(NamedTuple):
         return cls(types, np.append(0, np.cumsum(sizes)), flat)
 
     @classmethod
+    def guessed(cls, nodes: np.ndarray, points: np.ndarray) -> "Cells | None":
+        """From cells (cells, nodes of each) of no stated type. None if no usual type has so many nodes."""
+        solid = points.shape[1] == 3 and np.ptp(points, axis=0).all()
+        kind = {2: LINE, 3: TRIANGLE, 4: TETRA if solid else QUAD, 8: HEXAHEDRON}.get(nodes.shape[1])
+        return cls.of([(kind, nodes)]) if kind and 0 <= nodes.min() <= nodes.max() < len(points) else None
+
+    @classmethod
     def of_grid(cls, grid: Sequence[int]) -> "Cells":
         """Those between the nodes of a grid. Beyond three axes, each node is a cell of its own."""
         sides = [side for side in grid if side > 1]

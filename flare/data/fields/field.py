@@ -1,9 +1,8 @@
 """What the responses of a field are: quantities with units, on nodes or cells that may have places."""
 
 import json
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,7 +39,7 @@ class Field:
         cells: How they are joined, if known.
         grid: If the nodes form a grid, its shape. The last axis runs fastest.
         mask: (values,), which values of a snapshot are responses. By default all.
-        reduced: Whether these are the POD scores of a larger field.
+        sample: The shape in which the user holds a snapshot, if that is not flat.
     """
 
     quantities: tuple[Quantity, ...]
@@ -49,12 +48,12 @@ class Field:
     cells: Cells | None = None
     grid: tuple[int, ...] = ()
     mask: np.ndarray | None = None
-    reduced: bool = False
+    sample: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        if (points := self.points) is not None:
-            if points.ndim != 2 or len(points) != self.nodes or points.shape[1] > 3 or not np.isfinite(points).all():
-                raise FlareError(f"A field of {self.nodes} nodes needs up to three finite coordinates for each.")
+        points = np.zeros((self.nodes, 0)) if self.points is None else self.points
+        if points.ndim != 2 or len(points) != self.nodes or points.shape[1] > 3 or not np.isfinite(points).all():
+            raise FlareError(f"A field of {self.nodes} nodes needs up to three finite coordinates for each.")
         if (cells := self.cells) is not None:
             joined = len(cells.offsets) == len(cells.types) + 1 and cells.offsets[-1] == len(cells.nodes)
             if not joined or cells.nodes.min() < 0 or cells.nodes.max() >= self.nodes:
@@ -65,17 +64,10 @@ class Field:
                 "Export fewer quantities, a coarser mesh, or a part of it such as a surface."
             )
 
-    @classmethod
-    def on_grid(
-        cls, quantities: Sequence[Quantity], grid: Sequence[int], axes: Sequence[np.ndarray | None] = ()
-    ) -> "Field":
-        """A field on a grid. `axes` holds the coordinates along each of its axes, where they are known."""
-        field = cls(tuple(quantities), math.prod(grid), grid=tuple(grid))
-        known = [axis for axis, side in zip(axes, grid, strict=False) if side > 1]
-        if not 1 <= len(known) <= 3 or any(axis is None for axis in known):
-            return field
-        along = np.meshgrid(*known, indexing="ij")
-        return replace(field, points=np.column_stack([one.ravel() for one in along[::-1]]).astype(float))
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one sample of the responses."""
+        return self.sample if 1 < len(self.sample) <= 3 else (self.size,)
 
     @property
     def values(self) -> int:
@@ -126,16 +118,9 @@ class Field:
         return names if self.mask is None else [names[index] for index in np.flatnonzero(self.mask)]
 
     @property
-    def positions(self) -> np.ndarray:
-        """(responses, dimensions), the place of each."""
-        return self._kept([self.places(one.on_cells).repeat(one.components, axis=0) for one in self.quantities])
-
-    @property
-    def owners(self) -> np.ndarray:
-        """(responses,), which of the components of all quantities each is a value of."""
-        firsts = np.cumsum([0, *(one.components for one in self.quantities)])
-        pairs = zip(self.quantities, firsts, strict=False)
-        return self._kept([np.tile(first + np.arange(one.components), self.count(one)) for one, first in pairs])
+    def members(self) -> np.ndarray:
+        """(responses,), which of the quantities each is a value of."""
+        return self._kept([np.full(span.stop - span.start, at) for at, (_, span) in enumerate(self.spans())])
 
     def scales(self, spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """What to divide each response by, given its standard deviation and its mean.
@@ -143,26 +128,31 @@ class Field:
         Each quantity then holds the same variance, and a sum of squares within one is its integral over the mesh.
         """
         shares = self._kept([self._shares(one.on_cells).repeat(one.components) for one in self.quantities])
-        members = np.repeat(np.arange(len(self.quantities)), [one.components for one in self.quantities])[self.owners]
+        members = self.members
         sizes, levels = (np.sqrt(np.bincount(members, shares * one**2)) for one in (spread, mean))
         moving = (sizes > 2e-7 * levels) & (sizes > 1e-15 * sizes.max())
         if not moving.any():
             raise FlareError("The field is constant, so there is nothing to model. Check which quantities were read.")
         return np.where(moving, sizes, np.maximum(levels, sizes.max()))[members] / np.sqrt(shares)
 
+    def unmasked(self, x: np.ndarray) -> np.ndarray:
+        """Flat responses (..., size) as whole snapshots (..., values), with NaN under the mask."""
+        if self.mask is None:
+            return x
+        whole = np.full((*x.shape[:-1], self.values), np.nan, np.result_type(x.dtype, np.float32))
+        whole[..., self.mask] = x
+        return whole
+
     def unpacked(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Flat responses (..., size) by quantity, each (..., nodes or cells, components), with NaN under the mask."""
-        if self.mask is not None:
-            whole = np.full((*x.shape[:-1], self.values), np.nan, np.result_type(x.dtype, np.float32))
-            whole[..., self.mask] = x
-            x = whole
+        """Flat responses (..., size) by quantity, each (..., nodes or cells, components)."""
+        x = self.unmasked(x)
         return {one.name: x[..., span].reshape(*x.shape[:-1], -1, one.components) for one, span in self.spans()}
 
     def stored(self) -> tuple[str, dict[str, np.ndarray]]:
         """A description as JSON, and arrays whose names begin with `PREFIX`. `restored` takes both."""
         arrays = {"points": self.points, "mask": self.mask, **(self.cells._asdict() if self.cells else {})}
         described = {"quantities": [one._asdict() for one in self.quantities], "nodes": self.nodes, "grid": self.grid}
-        text = json.dumps(described, default=int)
+        text = json.dumps(described | {"sample": self.sample}, default=int)
         return text, {PREFIX + name: np.array(one, order="C") for name, one in arrays.items() if one is not None}
 
     @classmethod
@@ -172,7 +162,15 @@ class Field:
         cells = Cells(*(found[name] for name in Cells._fields)) if "types" in found else None
         quantities = tuple(Quantity(**one) for one in described["quantities"])
         grid = tuple(described["grid"])
-        return cls(quantities, described["nodes"], found.get("points"), cells, grid, found.get("mask"))
+        return cls(
+            quantities,
+            described["nodes"],
+            found.get("points"),
+            cells,
+            grid,
+            found.get("mask"),
+            tuple(described["sample"]),
+        )
 
     def __repr__(self) -> str:
         def described(quantity: Quantity) -> str:
@@ -194,7 +192,7 @@ class Field:
         return whole if self.mask is None else whole[self.mask]
 
     def _shares(self, on_cells: bool) -> np.ndarray:
-        """The part of the domain that each node or cell stands for, relative to the mean. Without cells all are alike."""
+        """The part of the domain that each node or cell stands for, over the mean. Without cells all are alike."""
         alike = np.ones(len(self.mesh.types) if on_cells else self.nodes)
         if self.points is None:
             return alike

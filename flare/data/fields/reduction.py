@@ -25,25 +25,18 @@ class Reduction:
     basis: Basis | None = None
 
     @classmethod
-    def of(cls, whole: dict[str, Trajectories], field: Field, frames_wanted: bool, team: Team) -> "Reduction":
-        """With `frames_wanted`, a grid of two axes stays one, for networks that need it."""
-        if frames_wanted and len(field.shape) == 2:
-            return cls(whole, whole)
+    def of(cls, whole: dict[str, Trajectories], team: Team) -> "Reduction":
+        field = whole["train"].field
+        assert field
         distinct = {id(data): data for data in whole.values()}  # The training data may validate too.
         records = {key: [x.reshape(len(x), -1) for x in data.x] for key, data in distinct.items()}
         seen, basis = replace(field, sample=()), None
         if field.size > WIDE:
             basis = compress(records[id(whole["train"])], field, team)
             records = {key: basis.scores(some, team) for key, some in records.items()}
-            seen = Field((Quantity("pod"),), len(basis.modes), reduced=True)
+            seen = Field((Quantity("pod"),), len(basis.modes))
         reduced = {key: _with_responses(distinct[key], some, seen) for key, some in records.items()}
         return cls(whole, {name: reduced[id(data)] for name, data in whole.items()}, basis)
-
-    @property
-    def field(self) -> Field:
-        field = self.whole["train"].field
-        assert field is not None
-        return field
 
 
 def _with_responses(data: Trajectories, responses: list[np.ndarray], field: Field) -> Trajectories:

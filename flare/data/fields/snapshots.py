@@ -94,6 +94,11 @@ class Snapshots(NDArrayOperatorsMixin):
     def flat_rows(self) -> "Snapshots":
         return self.mapped(lambda block: block.reshape(len(block), -1), (math.prod(self.shape[1:]),))
 
+    def reshape(self, length: int, *shape: int) -> "Snapshots":
+        """With rows of another shape, in which -1 alone means flat."""
+        shape = (math.prod(self.shape[1:]),) if shape == (-1,) else shape
+        return self.mapped(lambda block: block.reshape(len(block), *shape), shape)
+
     def padded(self, length: int) -> "Snapshots":
         """These, followed by NaN up to `length` rows."""
         nothing = np.broadcast_to(self.dtype.type(np.nan), (max(0, length - len(self)), *self.shape[1:]))

@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike
 from flare.data.storage import allocate, blocks
 from flare.errors import FlareError
 
+_LARGEST = 8 << 30
+
 
 class Stored:
     """An array in a file, of which `read` gives a part, chosen by a tuple of a slice or an index for each axis."""
@@ -18,15 +20,6 @@ class Stored:
     def __init__(self, read: Callable[[tuple], np.ndarray], shape: Sequence[int], dtype: DTypeLike, origin: str):
         self._read, self.shape, self.dtype, self.origin = read, tuple(shape), np.dtype(dtype), origin
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
-
-    @classmethod
-    def raw(cls, path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike, fortran: bool = False) -> "Stored":
-        """Plain bytes. They are mapped anew for each reading, so that what was read does not pile up in memory."""
-
-        def read(key: tuple) -> np.ndarray:
-            return np.array(np.memmap(path, dtype, "r", offset, tuple(shape), "F" if fortran else "C")[key])
-
-        return cls(read, shape, dtype, str(path))
 
     @classmethod
     def in_hdf5(cls, path: Path, name: str, shape: Sequence[int], dtype: DTypeLike) -> "Stored":
@@ -43,6 +36,10 @@ class Stored:
         return Stored(lambda key: self[key[::-1]].T, self.shape[::-1], self.dtype, self.origin)
 
     def whole(self) -> np.ndarray:
+        if self.size * self.dtype.itemsize > _LARGEST:
+            raise FlareError(
+                f"{self.origin} is larger than {_LARGEST >> 30} GB, and is no field. Cut it into several files."
+            )
         values = allocate(self.shape, self.dtype)
         for block in blocks(values):
             values[block] = self[block]

@@ -53,9 +53,13 @@ def places_among(arrays: Arrays) -> dict[str, Any]:
     for name, values in arrays.items():
         if is_vector(values) and AXIS.fullmatch(name) and fits(values.size, values.size):
             found[name] = np.asarray(values, float).ravel()
-        elif values.ndim == 2 and 1 < min(values.shape) <= 3 and POINTS.fullmatch(name):
-            if fits(max(values.shape), values.size):
-                found[name] = np.asarray(values if len(values) > 3 else values.T, float)
+        elif (
+            values.ndim == 2
+            and 1 < min(values.shape) <= 3
+            and POINTS.fullmatch(name)
+            and fits(max(values.shape), values.size)
+        ):
+            found[name] = np.asarray(values if len(values) > 3 else values.T, float)
     return found
 
 

@@ -16,6 +16,7 @@ _BY_SUFFIX = {
     **dict.fromkeys((".pkl", ".pickle", ".pt", ".pth", ".joblib"), "FLARE never unpickles. Save it as .npz or .csv."),
     **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), _UNPACK),
     ".at2": "A PEER record holds no responses: it can only be the input of a forecast.",
+    **dict.fromkeys((".cih", ".cihx", ".mraw"), "It is Photron's own format. Convert it to TIFF with pyMRAW or PFV."),
     ".tdms_index": "It is only an index. Give the .tdms file beside it.",
 }
 _BY_CONTENT = {
@@ -48,7 +49,7 @@ class Readers:
 
     def know(self, path: Path) -> bool:
         """Whether a file in a folder is one to read."""
-        if path.suffix.lower() in (*IMAGES, ".npy") or self._by_suffix(path):
+        if path.suffix.lower() in (*IMAGES, ".npy", ".mcap") or self._by_suffix(path):
             return True
         with suppress(OSError):
             return self._by_content(_head(path)) is not None

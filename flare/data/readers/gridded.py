@@ -11,12 +11,11 @@ from flare.data.fields.cells import Cells
 from flare.data.fields.field import PREFIX, WIDE, Field, Quantity
 from flare.data.fields.snapshots import Snapshots
 from flare.data.fields.stored import part_of
-from flare.data.readers.axes import AXIS, Arrays, ambiguous, inputs_among, is_vector, places_among
+from flare.data.readers.axes import AXIS, Arrays, ambiguous, clock_of, inputs_among, is_vector, places_among, samples_in
 from flare.data.readers.names import is_wanted
 from flare.data.readers.options import Options
-from flare.data.readers.series import Series
-from flare.data.readers.table import Column
-from flare.errors import FlareError
+from flare.data.readers.series import Series, series_table
+from flare.data.readers.table import Column, Table
 
 _CELLS = re.compile(r"cells|elements|elems|triangles|tri|tets|connectivity|topology|faces", re.IGNORECASE)
 _MOST_COMPONENTS = 4
@@ -92,7 +91,7 @@ def shows_frames(block: Block, values: Any, options: Options) -> bool:
 
 
 def field_among(
-    blocks: dict[str, Block], variables: Arrays, units: dict[str, str], options: Options
+    blocks: dict[str, Block], variables: Arrays, units: dict[str, str], options: Options, surely: bool
 ) -> tuple[Series, list[str]] | None:
     """The field that the widest of the wanted `blocks` form, and their names. None if they are only sensors."""
     wanted = [name for name in blocks if is_wanted(Column(name, None, variable=name), options)]
@@ -109,10 +108,12 @@ def field_among(
     grid = (nodes.grid or (nodes.nodes,)) if nodes else grid
     names = [name for name, block in blocks.items() if grid in (block.sides, block.sides[:-1], block.sides[1:])]
     solved = "u" in names and math.prod(grid) >= _LEAST_NODES and set(blocks) <= {"u", "v", "w", "p"}
-    if not (nodes or solved or len(blocks[first].sides) > 1 or math.prod(grid) > WIDE):
+    if not (surely or nodes or solved or len(blocks[first].sides) > 1 or math.prod(grid) > WIDE):
         return None
     quantities = [one for name in names for one in _quantities(name, blocks[name], grid, units.get(name, ""))]
-    field = replace(nodes, quantities=tuple(quantities)) if nodes else Field.on_grid(quantities, grid)
+    field = (
+        replace(nodes, quantities=tuple(quantities)) if nodes else Field(tuple(quantities), math.prod(grid), grid=grid)
+    )
     if len(names) == 1 and len(blocks[first].sides) > 1:
         field = replace(field, sample=blocks[first].sides)
     return Series(field, Snapshots.side_by_side([blocks[name].snapshots for name in names])), names
@@ -177,7 +178,66 @@ def _cells(joined: np.ndarray, points: np.ndarray) -> Cells | None:
     if joined.ndim != 2 or (joined % 1).any():
         return None
     joined = joined if len(joined) >= joined.shape[1] else joined.T
-    try:
-        return Cells.guessed(joined - int(joined.max() == len(points)), points)
-    except FlareError:
+    return Cells.guessed(joined - int(joined.max() == len(points)), points)
+
+
+def field_tables(
+    origin: str, variables: Arrays, units: dict[str, str], options: Options, surely: bool = False
+) -> list[Table] | None:
+    """A table for each recording of the field among the variables.
+
+    None if they hold a camera's frames, or only sensors, unless they `surely` hold a field.
+    """
+    arrays = {name: one for name, one in variables.items() if one.size > 1 and one.dtype.kind in "fiu"}
+    arrays = {name: one for name, one in arrays.items() if not name.startswith(PREFIX) and name not in ("s", "lengths")}
+    if not (matrices := [one for one in arrays.values() if one.ndim > 1 and not is_vector(one)]):
         return None
+    own = "x" in arrays and set(arrays) <= {"t", "u", "x"} and arrays["x"].size == max(one.size for one in matrices)
+    if options.shape and not options.field and (own or len(options.shape) > 1):
+        return None
+    if own and not options.inputs:
+        options = replace(options, inputs=("u",))
+    clock, notes = clock_of(arrays, options), list[str]()
+    if own and not (clock or "u" in arrays) and _is_plain(arrays["x"], options):
+        return None
+    samples = samples_in(origin, arrays, options, notes)
+    signals = {name: one for name, one in arrays.items() if name != clock and not (own and name == "u")}
+    blocks = blocks_in(origin, signals, samples, options)
+    if not blocks or (
+        not (options.field or surely or PREFIX + "json" in variables)
+        and any(shows_frames(blocks[one], arrays[one], options) for one in blocks)
+    ):
+        return None
+    if not (found := field_among(blocks, variables, units, options, surely or bool(options.field))):
+        return None
+    series, names = found
+    records, places = max(1, blocks[names[0]].records), places_among(arrays)
+    others = {name: one for name, one in arrays.items() if name not in (*names, *places) and samples in one.shape}
+    others = {name: np.asarray(one) for name, one in others.items() if one.size <= WIDE * samples * records}
+    rows = np.arange(len(series.snapshots)).reshape(records, -1)
+    if "lengths" in variables:
+        rows = np.split(rows[0], np.cumsum(variables["lengths"].ravel())[:-1])  # type: ignore[assignment]
+    tables = []
+    for record, some in enumerate(rows):
+        within = some - record * samples if records > 1 else some if len(rows) > 1 else slice(None)
+        columns = []
+        for name, values in others.items():
+            values = values[record] if records > 1 and values.ndim > 1 and len(values) == records else values
+            values = np.moveaxis(values, values.shape.index(samples), 0).reshape(samples, -1)[within]
+            labels = [name] if values.shape[1] == 1 and not (own and name == "u") else []
+            labels = variables["input_names"].tolist() if name == "u" and "input_names" in variables else labels
+            labels = labels or [f"{name}{at + 1}" for at in range(values.shape[1])]
+            role = "time" if name == clock else None
+            columns += [
+                Column(*pair, role, True, name, units.get(name, "")) for pair in zip(labels, values.T, strict=True)
+            ]
+        label = f"{origin}, record {record + 1}" if len(rows) > 1 else origin
+        tables.append(series_table(label, series._replace(snapshots=series.snapshots[some]), None, columns))
+        tables[-1].beside = own
+    tables[0].notes += notes
+    return tables
+
+
+def _is_plain(x: Any, options: Options) -> bool:
+    """Whether a lone array is left to FLARE's own layout: frames, or a few channels."""
+    return options.time_axis is None and (is_footage(x, options) if x.ndim > 2 else min(x.shape) <= WIDE)

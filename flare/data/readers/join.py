@@ -1,8 +1,10 @@
 """Joining tables that hold different channels of the same recording."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 
 from flare.data.readers.clock import read_clock
 from flare.data.readers.names import folded, is_wanted
@@ -18,12 +20,18 @@ def joined(tables: list[Table], options: Options, notes: list[str]) -> list[Tabl
 
     Of several recordings, the first table of each kind is joined with the first of the others, and so on.
     """
+    tables = _by_quantity(tables)
     if len({frozenset(column.name for column in table.columns) for table in tables}) < 2:
         return tables
     kinds: dict[frozenset[str], list[Table]] = defaultdict(list)
     for table in tables:
         channels = _channels(table, options)
-        if table.frames is not None or any(one.role for one in channels) or not any(one.named for one in channels):
+        if (
+            table.frames is not None
+            or table.series
+            or any(one.role for one in channels)
+            or not any(one.named for one in channels)
+        ):
             return tables
         kinds[frozenset(folded(without_unit(one.name)[0]) for one in channels if is_wanted(one, options))].append(table)
     spare = kinds.pop(frozenset(), [])
@@ -40,7 +48,31 @@ def joined(tables: list[Table], options: Options, notes: list[str]) -> list[Tabl
             f"These tables hold different channels, and cannot be paired into recordings: {sizes}. "
             "Give one of each kind for every recording, or choose the channels with --inputs and --responses."
         )
-    return [_merged(parts, options) for parts in zip(*kinds.values(), strict=True)]
+    return [merged(parts, options) for parts in zip(*kinds.values(), strict=True)]
+
+
+def _by_quantity(tables: list[Table]) -> list[Table]:
+    """With the name of its file before each channel, where the files of one recording share names of columns.
+
+    OpenFOAM writes a file for each quantity into a folder named for the time, and ulog2csv one for each topic.
+    """
+    paths = [Path(table.origin) for table in tables]
+    foam = all(re.fullmatch(r"[\d.]+", path.parent.name) for path in paths)
+    foam = foam and all(table.columns and table.columns[0].name == "Time" for table in tables)
+    topics = [re.fullmatch(r".*_\d+\.csv", path.name) and re.sub(r"[\d_]+$", "", path.stem) for path in paths]
+    ulog = all(topics) and len(set(topics)) > 1 and all(one.columns[0].name == "timestamp" for one in tables)
+    if not ((foam and len({path.stem.rstrip("_.0123456789") for path in paths}) > 1) or ulog):
+        return tables
+    owners = defaultdict(set)
+    for path, table in zip(paths, tables, strict=True):
+        for column in table.columns[1:]:
+            owners[column.name].add(path.stem)
+    if ulog and len({frozenset(one.name for one in table.columns) for table in tables}) == 1:
+        return tables
+    for path, table in zip(paths, tables, strict=True):
+        for column in table.columns[1:]:
+            column.name = f"{path.stem} {column.name}" if len(owners[column.name]) > 1 else column.name
+    return tables
 
 
 def _channels(table: Table, options: Options) -> list[Column]:
@@ -48,7 +80,7 @@ def _channels(table: Table, options: Options) -> list[Column]:
     return frame(replace(table, columns=[replace(one) for one in table.columns], notes=[]), options, set())[1]
 
 
-def _merged(parts: tuple[Table, ...], options: Options) -> Table:
+def merged(parts: tuple[Table, ...], options: Options) -> Table:
     """One table with the channels of all, each on its own clock. Tables without times are joined row by row."""
     origin = " + ".join(part.origin for part in parts[:3]) + " + ..." * (len(parts) > 3)
     parts = tuple(_on_own_clock(part, options) for part in parts)

@@ -31,13 +31,13 @@ _SAMPLE = 2000
 
 def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
     """A table with a column for each tag, on that tag's own clock. A table that is not long comes back as it is."""
-    if table.frames is not None or table.has_clocks or not (candidates := _tags_and_values(table)):
+    if table.frames is not None or table.series or table.has_clocks or not (candidates := _tags_and_values(table)):
         return [table]
     tag, value = candidates
     roles, rest = frame(replace(table, notes=[]), options, {tag, value})
     if not roles.time or not (values := _values(tag, value, [one for one in rest if one is not tag])):
         return [table]
-    clock = read_clock(table, roles.time, options, dt, [value])
+    clock, tag = read_clock(table, roles.time, options, dt, [value]), _with_further_tags(tag, rest)
     good = np.isfinite(clock.t) & _good(table, rest)
     units = next((column for column in rest if _UNIT.fullmatch(column.name) and column.is_text), None)
     tables, worded = [], _is_worded(tag)
@@ -60,6 +60,15 @@ def pivoted(table: Table, options: Options, dt: float | None) -> list[Table]:
         origin = f"{table.origin}, record {label}" if roles.record else table.origin
         tables.append(Table(origin, columns, notes=[*table.notes, note], time_base=clock.source, epoch=clock.epoch))
     return tables or [table]
+
+
+def _with_further_tags(tag: Column, columns: list[Column]) -> Column:
+    """In an export of InfluxDB, a channel is a field together with the tags that follow it."""
+    import pyarrow.compute as pc
+
+    later = columns[columns.index(tag) + 1 :] if tag.name == "_field" and tag in columns else []
+    varied = [one.values for one in later if one.is_text and len(pc.unique(one.values)) > 1]
+    return replace(tag, values=pc.binary_join_element_wise(tag.values, *varied, " ")) if varied else tag
 
 
 def _tags_and_values(table: Table) -> tuple[Column, Column] | None:

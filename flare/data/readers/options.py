@@ -13,6 +13,7 @@ from flare.errors import FlareError
 
 if TYPE_CHECKING:
     from flare.data.camera.scene import Scene
+    from flare.data.fields.field import Field
 
 _SLACK = 1e-9  # Seconds. A stamp that misses `start` or `end` by rounding still counts.
 
@@ -54,6 +55,10 @@ class Options:
     channels: tuple[str, ...] = ()  # Names or patterns of all the channels that are wanted, where that is known.
     scene: "Scene | None" = None  # How the clips of a model were read.
     holes: bool = False  # Whether responses that were not measured stay missing.
+    some: bool = False  # Whether a file may lack responses of the model.
+    time_axis: int | None = None
+    inputs: tuple[str, ...] = ()  # Names or patterns of the inputs, where they are known.
+    field: "Field | None" = None  # That of a model.
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < np.inf:

@@ -19,7 +19,14 @@ from flare.data.reading import listed
 def on_own_clocks(table: Table, options: Options, dt: float | None) -> Table:
     """A table like `time, a, time, b`, with each channel on the clock to its left. Any other comes back as it is."""
     columns = table.columns
-    if options.time or table.frames is not None or table.has_clocks or len(columns) < 4 or columns[0].role:
+    if (
+        options.time
+        or table.frames is not None
+        or table.series
+        or table.has_clocks
+        or len(columns) < 4
+        or columns[0].role
+    ):
         return table
     stem = _stem(*columns[:2])
     starts = [at for at, pair in enumerate(pairwise(columns)) if pair[0].named and _stem(*pair) == stem]

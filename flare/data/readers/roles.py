@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from flare.data.reading import listed
 from flare.data.split import SHORTEST
 from flare.errors import FlareError, suggest
 
-_RECORD = re.compile(r"(record(ing)?|run|trial|experiment|trajectory|traj|episode)([ _-]?(id|no|number))?", re.I)
+_RECORD = re.compile(r"(record(ing)?|run|trial|experiment|trajectory|traj|episode)([ _-]?(id|no|number|index))?", re.I)
 _INPUT = re.compile(r"u\d*([ _.-].*)?|input.*", re.I)
 INPUT_PATTERNS = ("u", "u[0-9 _.-]*", "input*")  # Glob patterns that cover `_INPUT`.
 _MOST_EXAMINED = 50  # Columns. A wider table is a field, whose clock would come first.
@@ -61,7 +61,7 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
     if inputs is None:
         free = [column for column in usable if column not in roles.responses]
         roles.inputs = [column for column in free if _is_input(column)]
-        if table.frames is not None:
+        if table.frames is not None or table.beside:
             roles.inputs = roles.inputs or free
         elif not any(column.role for column in free):
             taken = f"{listed([one.name for one in roles.inputs])} taken by name" if roles.inputs else "there are none"
@@ -91,6 +91,8 @@ def choose(table: Table, options: Options, inputs: Sequence[str] | None, respons
 def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequence[str], owner: str) -> Roles:
     """The roles in a file that must hold known channels: by name or, where it has no names, by position."""
     _number_twins(table)
+    if options.some:
+        _add_absent(table, responses)
     exact = {*inputs, *responses}
     loose = {folded(name) for name in exact - {column.name for column in table.columns}}
     channels = {column for column in table.columns if column.name in exact or folded(column.name) in loose}
@@ -105,6 +107,15 @@ def match(table: Table, options: Options, inputs: Sequence[str], responses: Sequ
     if unused := [column.name for column in rest if column not in used]:
         table.notes.append(f"{table.origin}: left out {listed(unused)}, which {owner} does not have.")
     return roles
+
+
+def _add_absent(table: Table, responses: Sequence[str]) -> None:
+    """Give a table an empty column for each of the responses that it lacks, unless it lacks all."""
+    present = {bare(column.name): column for column in table.columns}
+    like = next((present[bare(name)] for name in responses if bare(name) in present), None)
+    for name in (name for name in responses if like and like.named and bare(name) not in present):
+        assert like
+        table.columns.append(replace(like, name=name, values=np.full(len(like.values), np.nan), unit=""))
 
 
 def _near_number(columns: list[Column]) -> str:

@@ -14,6 +14,7 @@ from flare.data.readers.join import merged
 from flare.data.readers.options import Options
 from flare.data.readers.table import Column, Table, check_width
 from flare.data.reading import listed
+from flare.data.storage import padded
 from flare.errors import FlareError
 
 NUMBER = "the field"
@@ -75,7 +76,11 @@ def _other_grids(first: Field, second: Field) -> bool:
 def series_table(origin: str, series: Series, t: np.ndarray | None = None, others: Sequence[Column] = ()) -> Table:
     """The table of a field, with its times if they are known, and `others` with a value for each snapshot."""
     clock = [] if t is None else [Column("time", np.asarray(t, float), "time")]
-    numbers = Column(NUMBER, np.arange(len(series.snapshots), dtype=float), "response")
+    counted = padded(
+        np.arange(len(series.snapshots), dtype=float),
+        max(len(one.values) for one in [*clock, *others]) if clock or others else len(series.snapshots),
+    )
+    numbers = Column(NUMBER, counted, "response")
     return Table(origin, [*clock, *others, numbers], series=series)
 
 
@@ -95,7 +100,9 @@ def as_columns(table: Table) -> Table:
     role = "response" if any(column.role == "input" for column in table.columns) else None
     nodes = [
         replace(numbers, name=name, values=column, role=role, variable=quantity.name, unit=quantity.unit)
-        for name, column, quantity in zip(field.names, values.T, field.members(), strict=True)
+        for name, column, quantity in zip(
+            field.names, values.T, (field.quantities[at] for at in field.members), strict=True
+        )
     ]
     return replace(table, columns=[*(one for one in table.columns if one is not numbers), *nodes], series=None)
 

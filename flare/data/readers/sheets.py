@@ -102,7 +102,6 @@ class Parquet(Reader):
 
 
 def _read_parquet(path: Path) -> list[Table]:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(path) as file:
@@ -110,10 +109,26 @@ def _read_parquet(path: Path) -> list[Table]:
         groups = (file.metadata.row_group(index) for index in range(file.metadata.num_row_groups))
         cells = file.metadata.num_rows * file.metadata.num_columns
         check_size(path, max(8 * cells, sum(group.total_byte_size for group in groups)), LARGEST_ARRAYS)
-        table = file.read()
+        return [from_arrow(str(path), file.read())]
+
+
+def from_arrow(origin: str, table: Any) -> Table:
+    """The columns of an Arrow table. One with a vector in each cell becomes `name1`, `name2`, ..."""
+    import pyarrow as pa
+
     columns = []
     for name, values in zip(table.column_names, table.columns, strict=True):
         kind = values.type
+        if (
+            pa.types.is_floating(getattr(kind, "value_type", kind))
+            and pa.types.is_nested(kind)
+            and not values.null_count
+        ):
+            cells = values.to_numpy()
+            if len({len(cell) for cell in cells}) == 1:
+                check_width(origin, len(columns) + len(cells[0]))
+                columns += [Column(f"{name}{at}", one, variable=name) for at, one in enumerate(np.stack(cells).T, 1)]
+                continue
         if any(
             getattr(pa.types, f"is_{name}")(kind) for name in ("floating", "integer", "timestamp", "duration", "nested")
         ):
@@ -121,7 +136,7 @@ def _read_parquet(path: Path) -> list[Table]:
         else:
             values = values.cast(pa.string()).fill_null("")
         columns.append(Column(name, values, named=not name.startswith("__index_level_")))
-    return [Table(str(path), columns, np.arange(1, len(table) + 1))]
+    return Table(origin, columns, np.arange(1, len(table) + 1))
 
 
 def _text(value: Any) -> str:

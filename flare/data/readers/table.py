@@ -13,6 +13,7 @@ from flare.errors import FlareError
 
 if TYPE_CHECKING:
     from flare.data.camera.scene import Scene
+    from flare.data.readers.series import Series
 
 # Limits on one file, in bytes once unpacked.
 LARGEST_TABLE = 512 << 20
@@ -78,6 +79,8 @@ class Table:
         time_base: Where `rate` or the columns' `times` came from, such as "the WAV header".
         epoch: The seconds that were taken off the columns' `times`, to keep their digits.
         scene: How the frames were cropped and steadied.
+        series: The snapshots of a field, which one of the columns numbers.
+        beside: Whether the other columns came in a table of their own, and so are the field's inputs.
     """
 
     origin: str
@@ -91,6 +94,8 @@ class Table:
     time_base: str = ""
     epoch: float = 0.0
     scene: "Scene | None" = None
+    series: "Series | None" = None
+    beside: bool = False
 
     def __post_init__(self) -> None:
         if not len(self.rows):

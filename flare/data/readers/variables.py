@@ -2,13 +2,18 @@
 
 import re
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
+from flare.data.fields.stored import Stored
+from flare.data.readers.axes import is_vector, samples_in
 from flare.data.readers.bookkeeping import is_a_clock
+from flare.data.readers.gridded import field_tables
 from flare.data.readers.layout import in_layout, mismatch
 from flare.data.readers.names import natural
 from flare.data.readers.options import Options
+from flare.data.readers.steps import stacked
 from flare.data.readers.table import TIME, Column, Table, check_width
 from flare.data.readers.workspace import Variables, clocks_in, on_one_clock, stated_rate
 from flare.data.reading import listed
@@ -31,6 +36,8 @@ def tables_of(origin: str, variables: Variables, options: Options) -> list[Table
         owner, _, name = path.rpartition("/")
         if name.lower() in ("unit", "units") and owner in variables and values.size == 1 and values.dtype.kind in "SU":
             units[owner] = str(values.astype(str).item())
+    if steps := stacked(origin, variables, options):
+        return _tables(origin, steps[0], replace(options, time_axis=0), units, True)
     groups: dict[str, Variables] = defaultdict(dict)
     for path, values in variables.items():
         group, _, name = path.rpartition("/")
@@ -71,7 +78,9 @@ def _inside(variables: Variables, group: str) -> Variables:
     return {path: values for path, values in variables.items() if path.startswith(f"{group}/")}
 
 
-def _tables(origin: str, variables: Variables, options: Options, units: dict[str, str]) -> list[Table]:
+def _tables(
+    origin: str, variables: Variables, options: Options, units: dict[str, str], stepped: bool = False
+) -> list[Table]:
     version = variables.get("version", np.array(VERSION))
     if "x" in variables and version.size == 1 and version.dtype.kind in "iuf" and version.item() > VERSION:
         raise FlareError(
@@ -81,6 +90,14 @@ def _tables(origin: str, variables: Variables, options: Options, units: dict[str
         if values.dtype.names and values.ndim == 1:
             variables = {key: one for key, one in variables.items() if key != name}
             variables |= {field: values[field] for field in values.dtype.names}
+    if tables := field_tables(origin, variables, units, options, stepped):
+        for table in tables if not options.rate else ():
+            if not any(column.role == "time" for column in table.columns):
+                stated_rate(table, variables)
+        return tables
+    variables = {
+        name: one.whole() if isinstance(one, Stored) else np.asanyarray(one) for name, one in variables.items()
+    }
     arrays = {name: values for name, values in variables.items() if values.size > 1 and values.dtype.kind in "fiubMm"}
     unread = [name for name, values in variables.items() if values.dtype.kind in "Oc"]
     if not arrays or {"t", "u", "x", "y"} & set(unread):
@@ -113,6 +130,8 @@ def _loose(origin: str, arrays: Variables, options: Options, unread: list[str]) 
     clocks = clocks or [name for name in arrays if TIME.fullmatch(name)]
     lengths = [max(values.shape) for values in arrays.values()]
     samples = max(arrays[clocks[0]].shape if clocks else lengths)
+    if not clocks and not all(map(is_vector, arrays.values())):
+        samples = samples_in(origin, arrays, options, [])
     columns: list[Column] = []
     for name, values in arrays.items():
         short = values.ndim <= 2 and options.history and options.history <= len(values) < samples

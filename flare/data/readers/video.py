@@ -1,5 +1,6 @@
 """Video files and folders of images."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +16,7 @@ from flare.data.camera.survey import SURVEYED_IMAGES, reduced, shared, survey
 from flare.data.readers.base import Reader
 from flare.data.readers.options import Options
 from flare.data.readers.table import LARGEST_ARRAYS, Table, check_size
+from flare.data.readers.units import SECONDS, time_unit
 from flare.data.storage import allocate, blocks
 from flare.errors import FlareError
 
@@ -58,7 +60,9 @@ def read_video(path: Path, options: Options) -> list[Table]:
         with opened() as container:
             for number, frame in enumerate(islice(container.decode(video=0), numbers[-1] + 1)):
                 if number in chosen:
-                    yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+                    deep = frame.format.components[0].bits > 8
+                    kind = "rgb24" if not deep else "gray16le" if len(frame.format.components) == 1 else "rgb48le"
+                    yield np.rot90(frame.to_ndarray(format=kind), round(frame.rotation / 90))
 
     return [_timed(_table(str(path), images, wanted, options), t, wanted)]
 
@@ -91,7 +95,11 @@ def read_images(paths: list[Path], options: Options) -> Table:
         with opened(path) as picture:  # The further pictures of a JPEG are previews.
             pages += [(path, page) for page in range(1 if picture.format == "MPO" else getattr(picture, "n_frames", 1))]
     origin = str(paths[0].parent if len(paths) > 1 else paths[0])
-    t = np.arange(len(pages)) / options.rate if options.rate else None
+    with opened(paths[0]) as picture:
+        stated = re.search(r"(?s)^ImageJ=.*\nfinterval=([\d.eE+-]+)", str(getattr(picture, "tag_v2", {}).get(270, "")))
+    unit = re.search(r"\ntunit=(\w+)", stated.string) if stated else None
+    step = float(stated[1]) * SECONDS[(unit and time_unit(unit[1])) or "s"] if stated else 0.0
+    t = np.arange(len(pages)) * (1 / options.rate if options.rate else step) if options.rate or step else None
     wanted = range(len(pages)) if t is None else _wanted(origin, t, options)
 
     def images(numbers: Sequence[int]) -> Iterator[np.ndarray]:

@@ -2,20 +2,27 @@
 
 import csv
 import re
+from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from flare.data.fields.field import Field, Quantity
+from flare.data.fields.snapshots import Snapshots
+from flare.data.readers.axes import AXIS
 from flare.data.readers.base import Reader
 from flare.data.readers.cells import numbers
 from flare.data.readers.header import table_of
 from flare.data.readers.options import Options
-from flare.data.readers.table import Column, Table, check_width
+from flare.data.readers.series import Series, series_table
+from flare.data.readers.table import Column, Table, without_unit
 from flare.data.readers.text import TOP, first_lines, lines_in
 from flare.errors import FlareError
 
-_AT_TIME = re.compile(r"(?P<name>.+?) @ (?:\d+: )?t=(?P<t>[-+]?\d+\.?\d*(?:E[-+]?\d+)?)", re.IGNORECASE)
+_AT_TIME = re.compile(
+    r"(?P<name>.+?) @ (?:\d+: )?t=(?P<t>[-+]?\d+\.?\d*(?:E[-+]?\d+)?)(?:[,;] *(?P<sweep>.+))?", re.IGNORECASE
+)
 
 
 class Comsol(Reader):
@@ -51,7 +58,7 @@ class Comsol(Reader):
                 break
         else:
             table.notes.append(f"{path}: the names in the header could not be told apart. An export as CSV keeps them.")
-        return [_by_point(table, options) if any(_AT_TIME.fullmatch(one.name) for one in table.columns) else table]
+        return _by_point(table, options) if any(_AT_TIME.fullmatch(one.name) for one in table.columns) else [table]
 
 
 def _splits(heading: str, row: str) -> list[list[str]]:
@@ -63,22 +70,29 @@ def _splits(heading: str, row: str) -> list[list[str]]:
         if all(heading[at - 1 : at] == " " for at in starts[1:])
         else []
     )
-    ends = re.sub(r"(@ (\d+: )?t=\S+|Point: (\d+|\([^()]*\))|\)(?= [^@(])) ", r"\1  ", heading)
+    ends = re.sub(r"(@ (\d+: )?t=\S+(?:, \w+=[^\s,]+)*(?<!,)|Point: (\d+|\([^()]*\))|\)(?= [^@(])) ", r"\1  ", heading)
     return [re.split(r" {2,}", heading), above, re.split(r" {2,}", ends)]
 
 
-def _by_point(table: Table, options: Options) -> Table:
-    """A channel for each quantity at each point, from a table that has a row for each point."""
-    quantities: dict[str, list[tuple[float, Column]]] = {}
-    for column in table.columns:
+def _by_point(table: Table, options: Options) -> list[Table]:
+    """The field in a table that has a row for each point. Each value of a sweep is a recording, and an input."""
+    sweeps: dict[str, dict[str, dict[float, np.ndarray]]] = defaultdict(lambda: defaultdict(dict))
+    places, cells = [], numbers(table, [(column, slice(None)) for column in table.columns], options.decimal)
+    for column, values in zip(table.columns, cells, strict=True):
         if parts := _AT_TIME.fullmatch(column.name):
-            quantities.setdefault(parts["name"], []).append((float(parts["t"]), column))
-    check_width(table.origin, len(quantities) * len(table.rows))
-    columns = []
-    for name, found in quantities.items():
-        times = np.array([t for t, _ in found])
-        points = np.column_stack(numbers(table, [(column, slice(None)) for _, column in found], options.decimal))
-        columns += [
-            Column(f"{name} {point}", values, variable=name, times=times) for point, values in enumerate(points, 1)
-        ]
-    return Table(table.origin, columns, time_base="the times in the columns' names, taken as seconds")
+            sweeps[parts["sweep"] or ""][parts["name"]][float(parts["t"])] = values
+        elif AXIS.fullmatch(without_unit(column.name)[0]):
+            places.append(values)
+    tables = []
+    for sweep, found in sweeps.items():
+        t = list(next(iter(found.values())))
+        if any(list(one) != t for one in found.values()):
+            raise FlareError(f"{table.origin}: its quantities are not given at the same times. Export it again.")
+        quantities = tuple(Quantity(*without_unit(name), stem=f"{name} ") for name in found)
+        field = Field(quantities, len(table.rows), np.column_stack(places[:3]) if places else None)
+        snapshots = Snapshots.of(np.hstack([list(one.values()) for one in found.values()]))
+        settings = re.findall(r"(\w+)=([-+\d.eE]+)", sweep)
+        inputs = [Column(name, np.full(len(t), float(value)), "input") for name, value in settings]
+        origin = f"{table.origin}, {sweep}" if sweep else table.origin
+        tables.append(series_table(origin, Series(field, snapshots), np.array(t), inputs))
+    return tables

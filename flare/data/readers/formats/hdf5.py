@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from flare.data.fields.stored import Stored
 from flare.data.readers.base import Reader
 from flare.data.readers.formats.hdf5_checks import check_hdf5
 from flare.data.readers.formats.netcdf import netcdf4_tables
@@ -13,6 +14,9 @@ from flare.data.readers.table import LARGEST_ARRAYS, Table, check_size
 from flare.data.readers.variables import Variables, tables_of
 from flare.data.storage import allocate, blocks
 from flare.errors import FlareError
+
+# A matrix with more values stays in its file until it is known whether it is a field.
+_IN_FILE = 1 << 18
 
 
 class Hdf5(Reader):
@@ -41,6 +45,10 @@ def read_hdf5(path: Path, options: Options) -> list[Table]:
             if key not in ("DIMENSION_LIST", "REFERENCE_LIST"):
                 variables.setdefault(f"{name}/{key}".lstrip("/"), np.asarray(value))
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
+            return
+        if item.dtype.kind == "f" and item.ndim > 1 and item.size > _IN_FILE:
+            stored = Stored.in_hdf5(path, item.name, item.shape, item.dtype)
+            variables[name] = stored.T if matlab else stored  # type: ignore[assignment]
             return
         check_size(path, size := size + item.nbytes, LARGEST_ARRAYS)  # Cells may refer to one array many times.
         if h5py.check_ref_dtype(item.dtype):  # A MATLAB cell array.

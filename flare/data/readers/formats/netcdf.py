@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flare.data.fields.field import Field, Quantity
+from flare.data.fields.snapshots import Snapshots
 from flare.data.readers.base import Reader
 from flare.data.readers.formats.hdf5_checks import check_hdf5
 from flare.data.readers.options import Options
+from flare.data.readers.series import Series, series_table
 from flare.data.readers.table import LARGEST_ARRAYS, TIME, Column, Table, check_size, check_width
 from flare.data.readers.units import SECONDS, time_unit
 from flare.data.readers.variables import tables_of
@@ -96,7 +99,7 @@ def netcdf4_tables(path: Path) -> list[Table]:
 
 def _tables(origin: str, variables: dict[str, _Variable]) -> Iterator[Table]:
     """A table for each dimension that has a time coordinate, of the variables along it."""
-    vectors = {name: one for name, one in variables.items() if len(one.dimensions) == 1 and one.data.shape[0] > 1}
+    vectors = {name: one for name, one in variables.items() if len(one.dimensions) == 1 and one.data.shape[0]}
     times = [
         name
         for name, one in vectors.items()
@@ -107,8 +110,10 @@ def _tables(origin: str, variables: dict[str, _Variable]) -> Iterator[Table]:
     unread = [name for name, one in variables.items() if one.dimensions and not clocks.keys() & set(one.dimensions)]
     for dimension, clock in clocks.items():
         columns: list[Column] = []
+        series = _field(variables, dimension, bounds)
+        gridded = [one.name for one in series.field.quantities] if series else []
         for name, one in variables.items():
-            if dimension in one.dimensions and name not in (*times, *bounds):
+            if dimension in one.dimensions and name not in (*times, *bounds, *gridded):
                 check_width(origin, len(columns) + int(np.prod(one.data.shape)) // vectors[clock].data.shape[0])
                 values = np.moveaxis(one.unpacked(), one.dimensions.index(dimension), -1)
                 channels = values.reshape(-1, values.shape[-1])
@@ -117,13 +122,34 @@ def _tables(origin: str, variables: dict[str, _Variable]) -> Iterator[Table]:
                     Column(label, row, variable=name, unit=one.text("units"))
                     for label, row in zip(labels, channels, strict=True)
                 ]
-        if columns:
+        if series:
+            yield series_table(origin, series, None, [_clock(clock, vectors[clock]), *columns])
+        elif columns and vectors[clock].data.shape[0] > 1:
             notes = [f"{origin}: left out {listed(unread)}, which do not run over time."] * bool(unread)
             yield Table(
                 origin if len(clocks) == 1 else f"{origin}, {clock}",
                 [_clock(clock, vectors[clock]), *columns],
                 notes=notes,
             )
+
+
+def _field(variables: dict[str, _Variable], time: str, bounds: set[str]) -> Series | None:
+    """The variables on the largest grid of two or more axes that runs over time."""
+    grids = {name: one for name, one in variables.items() if one.dimensions[:1] == (time,) and len(one.dimensions) > 2}
+    if not (grids := {name: one for name, one in grids.items() if name not in bounds}):
+        return None
+    largest = max(grids.values(), key=lambda one: np.prod(one.data.shape))
+    grids, grid = (
+        {name: one for name, one in grids.items() if one.dimensions == largest.dimensions},
+        largest.data.shape[1:],
+    )
+    axes, points = [variables.get(name) for name in largest.dimensions[1:]], None
+    if len(axes) <= 3 and all(axis and len(axis.dimensions) == 1 for axis in axes):
+        along = np.meshgrid(*(axis.unpacked() for axis in axes if axis), indexing="ij")
+        points = np.column_stack([one.ravel() for one in along[::-1]])
+    quantities = tuple(Quantity(name, one.text("units")) for name, one in grids.items())
+    snapshots = Snapshots.side_by_side([Snapshots.of(one.unpacked()) for one in grids.values()])
+    return Series(Field(quantities, int(np.prod(grid)), points, grid=tuple(grid)), snapshots)
 
 
 def _clock(name: str, variable: _Variable) -> Column:
