@@ -1,4 +1,4 @@
-"""A model in a form that runs without FLARE: a NumPy module, ONNX graphs or an FMI co-simulation unit."""
+"""A model in a form that runs without FLARE: a NumPy module, ONNX graphs, an FMI co-simulation unit, or C source."""
 
 import warnings
 from importlib import import_module
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["FORMATS", "export"]
 
-_WRITERS = {"numpy": "to_numpy", "onnx": "to_onnx", "fmu": "to_fmu"}
+_WRITERS = {"numpy": "to_numpy", "onnx": "to_onnx", "fmu": "to_fmu", "c": "to_c"}
 FORMATS = tuple(_WRITERS)
 
 

@@ -11,21 +11,19 @@ import tempfile
 import uuid
 import warnings
 import zipfile
-from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from flare.dynamics.operations import CALLS
 from flare.errors import FlareError, FlareWarning
-from flare.export.source import Language, render
+from flare.export.c_source import model_values
+from flare.export.source import render
 from flare.files import atomic
 from flare.model import estimation
 from flare.model.equilibria import equilibria, resting_input
 from flare.model.graph.description import describe
-from flare.model.graph.nodes import Function
 from flare.model.model import Model
 
 _PLATFORMS = {"darwin": ("darwin", "dylib"), "win32": ("win", "dll")}
@@ -53,20 +51,16 @@ def write(model: Model, path: Path) -> list[Path]:
     description.refuse_foreign("fmu")
     identifier = "flare_" + re.sub(r"[^A-Za-z0-9]+", "_", path.stem)
     reals = _reals(model)
-    bodies, room = _bodies(description.functions)
     states = len(model.equation.states)
     samples = estimation.fitted_samples(model.history, model.equation.in_transit, states)
     values = {
         "identifier": identifier,
         "reals": reals,
-        "bodies": bodies,
-        "room": room,
         "most_delay": MOST_DELAY,
-        "tables": {name: (array.dtype.kind, _numbers(array)) for name, array in description.constants().items()},
         "estimation": estimation,
         "samples": samples,
         "horizons": estimation.horizons(samples, states),
-        **Language(description, "", {name: one.c for name, one in CALLS.items()}, "pow({}, {})").equations(),
+        **model_values(description, description.functions),
     }
     header = render("model.h.jinja", model, description, **values)
     values["guid"] = uuid.UUID(bytes=hashlib.sha256((header + repr(reals)).encode()).digest()[:16])
@@ -127,42 +121,6 @@ def _rest(model: Model) -> np.ndarray:
     message = "The equation has no equilibrium to rest in, so by default the FMU starts amid its training states."
     warnings.warn(message, FlareWarning, stacklevel=5)
     return model.state_range.mean(0).numpy(force=True)
-
-
-def _numbers(array: np.ndarray) -> Iterator[str]:
-    values = array.ravel().tolist()
-    return (", ".join(map(repr, values[start : start + 4])) for start in range(0, len(values), 4))
-
-
-def _bodies(functions: tuple[Function, ...]) -> tuple[list[tuple[Function, list[str]]], int]:
-    """The C statements of each function, and the most numbers that one of them keeps in its `work`."""
-    bodies, room = [], 0
-    for function in functions:
-        places, statements, used = {}, [], 0
-        for node in function.nodes():
-            if not node.operands:
-                places[node] = node.name if node.operation == "argument" else f"w_{node.name}"
-                continue
-            first, *others = (places[operand] for operand in node.operands)
-            if node.operation == "part":
-                places[node] = f"{first} + {node.value}"
-                continue
-            places[node] = f"work + {used}"
-            if node.operation == "join":
-                for operand in node.operands:
-                    statements.append(f"copy(work + {used}, {operand.size}, {places[operand]});")
-                    used += operand.size
-                continue
-            if node.operation in ("matmul", "matmul_transposed", "gaussians"):
-                others.append(str(node.operands[0].size))
-            elif node.operation == "monomials":
-                others.append(str(node.operands[1].size))
-            statements.append(f"{node.operation}({', '.join([places[node], str(node.size), first, *others])});")
-            used += node.size
-        statements.append(f"copy(out, {function.result.size}, {places[function.result]});")
-        bodies.append((function, statements))
-        room = max(room, used)
-    return bodies, room
 
 
 def _command(text: str) -> list[str]:

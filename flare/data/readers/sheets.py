@@ -143,5 +143,10 @@ def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.17e}" if not value.is_integer() else str(int(value))  # Never in doubt, as 1.234 would be.
     if hasattr(value, "total_seconds"):
-        return _text(value.total_seconds())
+        minutes, seconds = divmod(value.total_seconds(), 60)  # As a duration, which no unit in its heading scales.
+        return (
+            f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+            if minutes >= 0
+            else _text(value.total_seconds())
+        )
     return "" if value is None else str(value)
