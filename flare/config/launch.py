@@ -16,6 +16,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from flare import registry
 from flare.config import plugins
 from flare.errors import FlareError
+from flare.identify.ranks import end_group
 
 _OTHER_NODES = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK")
 
@@ -78,7 +79,7 @@ def leave_group(trainer: Trainer) -> None:
     """Wait for all processes, then part from them, so that what the first computes next waits for no other."""
     if trainer.world_size > 1:
         trainer.strategy.barrier()
-        torch.distributed.destroy_process_group()
+        end_group()
 
 
 def _leaving_the_group(work: Callable[[], None]) -> None:
@@ -87,7 +88,7 @@ def _leaving_the_group(work: Callable[[], None]) -> None:
         work()
     finally:
         if not joined and torch.distributed.is_available() and torch.distributed.is_initialized():
-            torch.distributed.destroy_process_group()
+            end_group()
 
 
 def _in_forks(strategy: Any, work: Callable[[], None]) -> None:

@@ -44,6 +44,12 @@ def _patient_group(world: Any) -> Any:
     return dist.new_group(timeout=_PATIENCE)
 
 
+def end_group() -> None:
+    """Leave the process group. Nothing of it may live on: a later fork would wait for its threads for ever."""
+    _patient_group.cache_clear()
+    dist.destroy_process_group()
+
+
 class Ranks:
     """The processes of a distributed fit or, unless `shared`, this one alone. All must make the same calls."""
 

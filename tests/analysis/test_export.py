@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -417,3 +418,17 @@ def test_refusals_give_the_reason_and_write_nothing(tmp_path, monkeypatch):
         with pytest.raises(FlareError, match=reason):
             export(refused, kind, tmp_path / name)
     assert not os.listdir(tmp_path)
+
+
+@needs_compiler
+@pytest.mark.parametrize("delay", [0.0, 0.23])
+def test_the_fmu_holds_the_input_of_a_digital_controller(known_model, delay, tmp_path):
+    model = known_model([{"z1": -2.0, "u1": 2.0}], dt=DT, delays=[delay], substeps=4)
+    model.signals = replace(model.signals, input_units=("kN",))
+    (path,) = export(model, "fmu", tmp_path / "lag.fmu")
+    u, t = np.random.default_rng(0).normal(size=30), DT * np.arange(30)
+    held = np.rec.fromarrays([t.repeat(2)[1:], u.repeat(2)[:-1]], names=["time", "u1"])
+    result = fmpy.simulate_fmu(str(path), stop_time=t[-1], output_interval=DT, input=held)
+    steps = 1 - np.exp(-2 * (result["time"][:, None] - t - delay).clip(0))
+    np.testing.assert_allclose(result["x1"], steps @ np.diff(u, prepend=0), atol=1e-5)
+    assert fmpy.read_model_description(str(path)).modelVariables[0].unit == "kN"
