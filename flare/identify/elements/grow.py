@@ -15,7 +15,7 @@ import numpy as np
 from flare.identify import config
 from flare.identify.elements import moves
 from flare.identify.elements.assembly import assembled
-from flare.identify.elements.base import Element
+from flare.identify.elements.base import FORCE_PORTS, Element
 from flare.identify.elements.candidates import candidates
 from flare.identify.elements.scores import predicted_errors
 from flare.identify.problem import IdentificationProblem
@@ -113,7 +113,12 @@ def _best_scored(problem: IdentificationProblem, solution: Solution, elements: S
         if error**2 < (1 - config.PROMISING) * shooting.start.loss:
             best.setdefault((type(one.element), one.site.port, one.site.at), one)
     for one in [*best.values()][: config.RACED_ELEMENTS]:
-        yield one.attached(problem, solution)
+        start = one.attached(problem, solution)
+        if one.site.port in FORCE_PORTS and one.constants:
+            # While a force has no strength its own constants have no effect, and a step would throw them anywhere.
+            own = tuple(f"{solution.template.assembly.next_tag}_{name}" for name in one.constants)
+            start = polish(problem, start, _HEAT._replace(iterations=2, held=own))
+        yield start
 
 
 def _winner(problem: IdentificationProblem, solution: Solution, starts: Iterable[Solution]) -> Solution | None:
