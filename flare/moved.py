@@ -22,7 +22,6 @@ _MOVED = {
     "flare.cli.timed_fits": "flare.benchmarks.timed_fits",
     "flare.identify.bands": "flare.uncertainty.bands",
     "flare.identify.ensemble": "flare.uncertainty.ensemble",
-    "flare.identify.families.friction.family": "flare.identify.families.friction",
     "flare.identify.freedom": "flare.uncertainty.freedom",
     "flare.training.calibrate": "flare.training.phases.calibrate",
     "flare.training.confine": "flare.training.phases.confine",

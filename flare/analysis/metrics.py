@@ -159,6 +159,8 @@ def _relative_errors(forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) 
         counts += (~holes).sum(0)
     if not math.isfinite(size):
         raise FlareError("The responses to score against have infinite values. Empty those cells.")
+    if not counts.any():
+        raise FlareError("All the responses to score against are missing. Score a recording with measured values.")
     if not math.isfinite(error):
         return [math.inf, math.inf]
     spread -= float((drift.square() / counts.clamp(min=1)).sum())

@@ -36,7 +36,7 @@ _MISSING = 0.25
 _FLATTERED = 1.05
 # The expected range reaches from the lowest estimate of the error over the first factor to the highest times the
 # second. The part beyond the noise gets the third, as a new input shows new faults; and the last if none was held out.
-_LUCKY, _UNLUCKY, _NEW_INPUT, _UNTESTED = 1.4, 1.25, 1.6, 4.0
+_LUCKY, _UNLUCKY, _NEW_INPUT, _UNTESTED = 1.45, 1.25, 1.35, 4.0
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,9 @@ def judge(
     random = any(finding.code == "ambient" for finding in findings)
     with warnings.catch_warnings(action="ignore", category=FlareWarning):
         final = Residuals.of(model, measured["val"], history, horizon)
-        earlier = Residuals.of(before_refit, measured["val"], history, horizon) if before_refit else final
+        earlier = final
+        if before_refit:
+            earlier = Residuals.of(before_refit, measured["val"], max(history, before_refit.window), horizon)
         judged = max(final, earlier, key=lambda one: one.error)
         motion = coordinate_error(model, val, history) if val.is_video and not horizon else math.inf
         found = [*findings, *(() if random else _accuracy(judged, model.signals.response_names, motion))]
@@ -118,7 +120,9 @@ def judge(
             found += _against(references or {}, judged) if not horizon and motion > _GOOD_MOTION else ()
             found += _on_training_data(model, measured["train"], history, horizon, judged)
             found += verdict_dynamics.stability(model, linear, train, horizon)
-            if judged.error > _AT_NOISE * judged.noise and not horizon:
+            if judged.error > _AT_NOISE * judged.noise and not (
+                horizon or any(one.code == "unstable" for one in found)
+            ):
                 found += verdict_dynamics.marginal(model, linear, train)
             found += verdict_dynamics.periods(linear, train.dt * sum(train.lengths))
         found += verdict_data.identifiability(train, len(model.equation.states))
@@ -170,9 +174,9 @@ def _expected(errors: list[float], folds: Sequence[float], noise: float, held_ou
     if not all(map(math.isfinite, errors)):
         return math.inf, math.inf
     estimates = [*errors, *([float(np.median(folds))] if len(folds) and np.isfinite(folds).all() else [])]
-    beyond = math.sqrt(max(max(estimates) ** 2 - noise**2, 0))
-    high = _UNLUCKY * math.hypot(noise, beyond * (_NEW_INPUT if held_out else _UNTESTED))
-    return min(estimates) / _LUCKY, high
+    usual = math.prod(estimates) ** (1 / len(estimates))
+    beyond = math.sqrt(max(usual**2 - noise**2, 0))
+    return usual / _LUCKY, _UNLUCKY * math.hypot(noise, beyond * (_NEW_INPUT if held_out else _UNTESTED))
 
 
 def gathered(evidence: Mapping[str, Any]) -> list[Finding]:

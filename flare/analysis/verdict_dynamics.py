@@ -52,8 +52,11 @@ def stability(
 
 
 def marginal(model: Model, linear: Linearization | None, train: Trajectories) -> Iterator[Finding]:
-    """A mode of learned coordinates that neither grows nor decays. Of measured ones, that is an integrator."""
-    duration, learned = train.dt * max(train.lengths), not any(model.equation.names)
+    """A mode of learned coordinates that neither grows nor decays. Of measured ones, that is an integrator.
+
+    In a nonlinear equation such a mode decides nothing: a sticking joint has one.
+    """
+    duration, learned = train.dt * max(train.lengths), model.equation.linear and not any(model.equation.names)
     modes = linear.modes if linear and learned and train.input_names else []
     if lasting := [mode for mode in modes if abs(mode.eigenvalue.real) * duration <= _GROWTH]:
         kind = f"oscillates at {lasting[0].frequency:.3g} without damping" if lasting[0].frequency else "integrates"

@@ -61,7 +61,7 @@ def solved(data: Trajectories, rates: Sequence[str]) -> Trajectories:
 
 
 def shown(sets: Sequence[Trajectories], view: View, noise: float, seed: int) -> list[Trajectories]:
-    """The true states of some sets through the same sensors, each with `noise` times its spread. Pixels share theirs."""
+    """The true states of some sets through the same sensors, with `noise` times its spread. Pixels share theirs."""
     rng = np.random.default_rng(seed)
     records = [one for data in sets for one in data]
     states = np.concatenate([one.s for one in records])

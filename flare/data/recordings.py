@@ -98,7 +98,7 @@ class Recordings(DataModule):
             if basis := self.reduction.basis:
                 more = " More would matter than there is room for." * basis.exhausted
                 _report(
-                    f"Modes:     {len(basis.modes)}, which leave out {basis.lost:.2%} of the field, noise included.{more}"
+                    f"Modes:     {len(basis.modes)}, which leave out {basis.lost:.2%} of the field and noise.{more}"
                 )
         return self.reduction.splits if self.reduction else splits
 

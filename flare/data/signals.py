@@ -36,7 +36,10 @@ class Signals:
     @property
     def units(self) -> dict[str, str]:
         """The stated units, by the names of their channels."""
-        pairs = zip(self.input_names + self.response_names, self.input_units + self.response_units, strict=True)
+        pairs = [
+            *zip(self.input_names, self.input_units, strict=False),
+            *zip(self.response_names, self.response_units, strict=False),
+        ]
         return {name: unit for name, unit in pairs if unit}
 
     @property

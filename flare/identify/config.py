@@ -57,7 +57,7 @@ ABORT_FACTOR, NEAR_GOAL = 1.5, 10.0
 FEEDBACK_BIAS = 2.0
 # An equation with a larger error has missed the point, and is nothing to build on.
 POOR = 0.3
-# With a larger error than this a model forecasts nothing, and so is no rival of one that shows the forcing to be random.
+# With a larger error a model forecasts nothing, and so is no rival of one that shows the forcing to be random.
 UNFORECAST = 0.7
 # Free runs cannot rank models of a chaotic or unstable system. Short ones do instead if no free run is better than
 # `FREE_RUN_FAILS`, while the best short error is below `SHORT_RUN_WORKS` and `SHORT_RUN_GAIN` of the free winner's.

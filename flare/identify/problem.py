@@ -130,7 +130,7 @@ class IdentificationProblem:
 
     @cached_property
     def novel(self) -> np.ndarray:
-        """For each sample of the training data and then of the validation data, whether it repeats no earlier motion."""
+        """For each sample of the training and then of the validation data, whether it repeats no earlier motion."""
         first = first_occurrences(self.train + ([] if self.val is self.train else self.val), self.pace)
         return first == np.arange(len(first))
 

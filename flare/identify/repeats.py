@@ -29,6 +29,11 @@ def first_occurrences(series: Series, pace: float) -> np.ndarray:
         starts = np.arange(block[0] - length + 1)
         twin = np.argmin(energy[starts + length] - energy[starts] - 2 * overlaps[starts]) + np.arange(length)
         if _alike(y[block], y[twin]) and _alike(u[block], u[twin]):
+            # The repeat began where the inputs first agree, which may be well before the block.
+            lag, before = block[0] - twin[0], np.arange(block[0] - min(length, twin[0]), block[0])
+            agree = np.linalg.norm(u[before] - u[before - lag], axis=1) <= config.ALIKE
+            begun = before[np.logical_and.accumulate(agree[::-1])[::-1]] if u.any() else before[:0]
+            first[begun] = first[begun - lag]
             first[block] = first[twin]
     return first
 

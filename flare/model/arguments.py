@@ -160,7 +160,7 @@ def excursions(kind: str, names: Sequence[str], values: Tensor, bounds: Tensor) 
 
 
 def novelties(names: Sequence[str], u: np.ndarray, scaling: Scaling) -> list[str]:
-    """A sentence for each input (batch, T, inputs) that turns or stays well inside a wide gap of the training levels."""
+    """A sentence for each input (batch, T, inputs) that turns or stays well inside a gap of the training levels."""
     gaps, ranges = (one.numpy(force=True).T for one in (scaling.input_gap, scaling.input_range))
     messages = []
     for name, columns, (low, high), ends in zip(names, np.moveaxis(u, 2, 0), gaps, ranges, strict=True):

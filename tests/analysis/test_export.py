@@ -105,6 +105,9 @@ def history_values(model, x, u):
     return values | {"use_history": True}
 
 
+SMOOTH = {"interpolate": True}
+
+
 def simulate(model, path, u, start_values, step=DT, **options):
     """The outputs after the start time, from FMPy's own master. `u` starts at the start time."""
     t = step * np.arange(len(u))
@@ -284,7 +287,7 @@ def test_the_whole_term_language_agrees(consumer, variant, rich_model, tmp_path)
 def test_the_fmu_has_its_dead_time_at_any_step(known_model, step, tmp_path):
     model = known_model([{"z1": -1.0, "u1": 1.0}], delays=[0.62])
     t = step * np.arange(int(4 / step))
-    found = simulate(model, export(model, "fmu", tmp_path / "late.fmu")[0], t[:, None] ** 2 / 2, {}, step)[:, 0]
+    found = simulate(model, export(model, "fmu", tmp_path / "late.fmu")[0], t[:, None] ** 2 / 2, SMOOTH, step)[:, 0]
     since = np.maximum(t[1:] - 0.62, 0)
     np.testing.assert_allclose(found, since**2 / 2 - since + 1 - np.exp(-since), atol=2e-3)
 
@@ -346,7 +349,7 @@ def test_the_fmu_predicts_a_smooth_input_at_any_step(unit):
         return np.column_stack([np.sin(t), np.cos(0.7 * t)])
 
     u = wave(DT * np.arange(200))
-    expected, start = model.forecast(x[:4], u), history_values(model, x, u)
+    expected, start = model.forecast(x[:4], u), history_values(model, x, u) | SMOOTH
     agree(simulate(model, path, u[3:], start), expected, 1e-4)
     agree(simulate(model, path, wave(DT * (3 + np.arange(785) / 4)), start, DT / 4)[3::4], expected, 1e-4)
 

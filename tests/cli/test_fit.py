@@ -53,7 +53,9 @@ def test_a_fit_finds_the_spring_and_fills_the_run_directory(fitted):
 def test_score_test_and_validate_repeat_the_metrics(fitted, flare_says):
     run, metrics = fitted / "run", read(fitted / "run/metrics.json")
     scored = flare_says("score", run, fitted / "test.npz", "--json")
-    assert json.loads(scored.out) == pytest.approx(metrics["test"])
+    scores = json.loads(scored.out)
+    assert "changed" not in scores.pop("verdict")["codes"]
+    assert scores == pytest.approx(metrics["test"])
     tested = flare_says("test", "--config", run / "config.yaml", "--json")
     assert json.loads(tested.out)["test"] == pytest.approx(metrics["test"], rel=1e-5)
     validated = flare_says("validate", "--ckpt_path", run / "checkpoints/last.ckpt", "--json")

@@ -169,7 +169,7 @@ def test_a_step_test_or_a_ring_down_is_not_split(u):
 def test_of_three_recordings_the_one_that_the_others_cover_validates():
     u = np.random.default_rng(0).uniform(-1, 1, (3, 200)) * [[2], [3], [1]]
     data = flare.Trajectories(np.arange(200), u, signal.lfilter([1], [1, -0.8], u))
-    assert [np.ptp(one).round() for one in split(data)[1].u] == [2]
+    assert [np.ptp(one).round() for one in split(data)[1].u] == [4]
     apart = flare.Trajectories(np.arange(200), u[..., None] * np.eye(3)[:, None], u)
     assert split(apart)[1].lengths == [50, 50, 50]
 

@@ -60,7 +60,7 @@ def test_a_model_without_inputs_takes_steps(known_model):
         ((ZEROS[:3], ZEROS, -2), "steps must be"),
         ((ZEROS[:3], ZEROS, 2.5), "steps must be"),
         ((np.zeros((2, 3, 1)), np.zeros((3, 9, 1))), "2 histories but 3 inputs"),
-        (([0, 0, 0, np.nan], ZEROS), "history has a missing or infinite value at index 3"),
+        (([0, 0, 0, np.inf], ZEROS), "history has a missing or infinite value at index 3"),
         ((ZEROS[:3], [0, 0, 0, 0, np.inf]), "u has a missing or infinite value at index 4"),
         ((["a", "b", "c"], ZEROS), "array of numbers"),
         ((ZEROS[:3] + 1j, ZEROS), "array of numbers"),

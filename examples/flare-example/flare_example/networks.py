@@ -1,4 +1,4 @@
-"""An encoder and a decoder."""
+"""An encoder, a decoder and a correction."""
 
 import math
 
@@ -49,3 +49,10 @@ class Residual(flare.Decoder):
     def forward(self, z, u):
         seen = torch.cat([z, u], dim=-1)
         return (self.linear(seen) + self.correction(seen)).unflatten(1, self.shape)
+
+
+class Bumps(flare.Correction):
+    """A Gaussian of each unit, which is gone far from the data."""
+
+    def terms(self, units):
+        return [f"exp(-{unit}**2)" for unit in units]

@@ -1,4 +1,4 @@
-"""Snapshots on their mesh, as ParaView opens them: a `.pvd` with a VTU file for each time, or XDMF. meshio writes both."""
+"""Snapshots on their mesh, for ParaView: a `.pvd` with a VTU file for each time, or XDMF. meshio writes both."""
 
 import contextlib
 import os

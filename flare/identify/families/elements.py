@@ -83,7 +83,7 @@ def _stages(problem: IdentificationProblem, ranking: Ranking, own: str) -> Stage
     if ranking.short or (ranking.settled and (ranking.settled.named or ranking.settled.family in (own, "linear"))):
         return
     if problem.drives or problem.parameters:
-        (first,) = yield spec("elements on linear modes", config.GROWING, orders=config.BODY_ORDERS)
+        (first,) = yield spec("elements on linear modes", config.GROWING, orders=[*config.BODY_ORDERS])
         if ranking.settled:
             return
         if first.notes.get("began") != 2 and not first.white:

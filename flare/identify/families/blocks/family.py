@@ -197,12 +197,16 @@ def _iterations(states: int) -> int:
 
 
 def _chance_gain(data: Data, plain: Fitted, fit: Fitted) -> float:
-    """What Akaike's criterion charges for the further unknowns of `fit`, whose residuals may be slow to change."""
-    if not math.isfinite(fit.loss):
+    """What the corrected Akaike criterion charges for the further unknowns of `fit`.
+
+    The residuals of `plain` say how many samples are independent: those of a fit to the noise would look whiter.
+    """
+    if not (math.isfinite(fit.loss) and math.isfinite(plain.loss)):
         return 0.0
-    residuals = fit.path[..., fit.system.outputs] - data.y
+    residuals = plain.path[..., plain.system.outputs] - data.y
     independent = data.samples * min(1.0, np.diff(residuals, axis=1).std() / (residuals.std() + 1e-300))
-    return (fit.system.terms + fit.system.constants - plain.system.terms - plain.system.constants) / independent
+    own, before = (one.system.terms + one.system.constants for one in (fit, plain))
+    return (own - before) / max(independent - own - 1, independent / 2)
 
 
 def _polished(data: Data, fit: Fitted, iterations: int) -> Fitted:

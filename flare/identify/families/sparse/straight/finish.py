@@ -98,9 +98,10 @@ def _shorter(problem: IdentificationProblem, solution: Solution) -> Iterator[Sol
         weakest = min(errors, key=lambda name: abs(values[name]) / errors[name])
         start = replace(solution, template=solution.template.without(weakest), horizon=problem.first_horizon)
         solution = template.best_of(problem, [start], Effort(6, 1e-2, 3000))[0]
+        if math.isfinite(solution.error):
+            yield solution
         if not solution.error < config.POOR:
             return
-        yield solution
 
 
 def _followed(problem: IdentificationProblem, law: Law, found: Found) -> Solution:

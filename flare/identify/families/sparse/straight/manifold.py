@@ -105,7 +105,7 @@ def find_manifold(scores: np.ndarray, dimensions: range) -> Manifold | None:
 
 
 def through(z: np.ndarray, scores: np.ndarray) -> Manifold:
-    """The manifold in coordinates near `z`: a Gaussian process of the likeliest width, and each sample's place on it."""
+    """The manifold in coordinates near `z`: a Gaussian process of the likeliest width, and each sample's place."""
     z = whitened(z)
     basis = Basis.around(z.T, 1, min(CENTRES[len(z)], z.shape[1] // 12))
     usual = basis.width

@@ -107,7 +107,7 @@ def _segments(problem: IdentificationProblem) -> Segments:
 
 
 def _acting(u: np.ndarray, interpolation: Interpolation) -> np.ndarray:
-    """The smooth inputs (inputs, samples) that act as `u` (segments, length, inputs) does: a hold lags half a sample."""
+    """The smooth inputs (inputs, samples) that act as `u` (segments, length, inputs) does: a hold lags half a step."""
     if interpolation == "hold":
         u = (u + np.concatenate([u[:, :1], u[:, :-1]], axis=1)) / 2
     return np.ascontiguousarray(rows(u).T)
@@ -242,7 +242,7 @@ class Search:
 
 
 def _turned(law: Law, price: float, seed: int) -> Iterator[Law]:
-    """Guesses of sparse forms of a polynomial law, over affine maps and bends. No two have terms of the same degrees."""
+    """Guesses of sparse forms of a polynomial law, over affine maps and bends. No two have the same degrees."""
     form = law.form
     evaluate = partial(language.evaluate, law.terms, form.variables)
     white, centre = whitening(law.z), law.z.mean(1)

@@ -97,7 +97,7 @@ class Changes:
 def sparse_turns(
     changes: Changes, coefficients: np.ndarray, hessian: np.ndarray | None = None, seed: int = 0
 ) -> list[Turn]:
-    """One turn from each start, the best first. The coordinates must be white, and the library closed under all changes.
+    """One turn from each start, the best first. The coordinates must be white, and the library closed under turns.
 
     Args:
         changes: Of the equation's library.
