@@ -34,7 +34,7 @@ _BEHIND, _UNLIKE = 1.25, 3.0
 _MISSING = 0.25
 # A last fit to the validation data too is mentioned if it lowered the error there by more than this factor.
 _FLATTERED = 1.05
-# The expected range reaches from the lowest estimate of the error over the first factor to the highest times the
+# The expected range reaches from the geometric mean of the error's estimates over the first factor to it times the
 # second. The part beyond the noise gets the third, as a new input shows new faults; and the last if none was held out.
 _LUCKY, _UNLUCKY, _NEW_INPUT, _UNTESTED = 1.45, 1.25, 1.35, 4.0
 
@@ -120,9 +120,8 @@ def judge(
             found += _against(references or {}, judged) if not horizon and motion > _GOOD_MOTION else ()
             found += _on_training_data(model, measured["train"], history, horizon, judged)
             found += verdict_dynamics.stability(model, linear, train, horizon)
-            if judged.error > _AT_NOISE * judged.noise and not (
-                horizon or any(one.code == "unstable" for one in found)
-            ):
+            grows = any(finding.code == "unstable" for finding in found)
+            if judged.error > _AT_NOISE * judged.noise and not (horizon or grows):
                 found += verdict_dynamics.marginal(model, linear, train)
             found += verdict_dynamics.periods(linear, train.dt * sum(train.lengths))
         found += verdict_data.identifiability(train, len(model.equation.states))

@@ -14,6 +14,8 @@ _LEAST_MOTION = 0.15
 _SHARES = (0.1, 0.45)
 # The others cover a recording if its inputs leave their range by at most this share of it.
 _BEYOND = 0.25
+# Of so many recordings with holes, those validate whose beginnings are the most complete.
+_MANY = 32
 
 
 def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
@@ -26,6 +28,10 @@ def split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     """
     count = round(SHARE * len(data)) if len(data) >= 4 else 0
     chosen = {int((index + 0.5) * len(data) / count) for index in range(count)}
+    if len(data) >= _MANY and has_holes(data):
+        # A forecast from a history with holes says little of the model, if the history is short.
+        holes = [np.isnan(x[: 1 + len(x) // 4]).mean() for x in data.x]
+        chosen = set(sorted(range(len(data)), key=lambda index: (holes[index], index not in chosen))[:count])
     if len(data) == 3:
         chosen = _covered(data)
     share = sum(data.lengths[index] for index in chosen) / sum(data.lengths)

@@ -17,6 +17,8 @@ from flare.uncertainty.update import Move, refitted
 # The latest regime's model must err this many times as much before the change, and at most the second number of times
 # once its constants are fitted there. A plant that is only nonlinear needs other terms for another range.
 _WORSE, _RESTORED = 3.0, 1.5
+# A change shows only some samples after it happens, so only this share of the time before is the earlier plant's.
+_SURELY_BEFORE = 0.9
 # Constants are named if they moved by this share of the one that moved most.
 _NAMED = 0.5
 
@@ -30,7 +32,8 @@ def latest_regime(
     try:
         result = search(data.since(sample))
         model = (result.refitted or result.fit).model
-        early, late = (log.with_records([part(log[0], rows)]) for rows in (slice(sample), slice(sample, None)))
+        sides = slice(int(_SURELY_BEFORE * sample)), slice(sample, None)
+        early, late = (log.with_records([part(log[0], rows)]) for rows in sides)
         old = refitted(model, early)
     except FlareError:
         return None

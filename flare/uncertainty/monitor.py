@@ -19,7 +19,7 @@ from flare.uncertainty.update import zeroed
 
 # The data is cut into about so many stretches, of at least so many steps. A change must show in the last so many.
 _STRETCHES, _SHORTEST, _FEWEST = 40, 40, 4
-# The misses must be this many times as large as expected, and one constant must explain this share of their square.
+# The misses must be this many times as large as expected, and one constant must explain this share of the excess.
 _LARGER, _EXPLAINED = 1.1, 0.15
 # The mean pull of the stretches on that constant must be this many standard errors.
 _CONSISTENT = 4.0
@@ -65,8 +65,10 @@ def change_in(model: Model, data: Trajectories) -> Change | None:
     first = int(np.flatnonzero(gains[:, constant] >= 0.98 * gains[:, constant].max())[-1])
     shift = shifts[first, constant]
     scatter = np.linalg.norm(pulls[first:, constant] - shift * curvatures[first:, constant])
-    larger = squares[first:].sum() > _LARGER**2 * expected[first:].sum()
-    explained = gains[first, constant] > _EXPLAINED * squares[first:].sum()
+    gain, usual, modes = gains[first, constant], expected[first:].sum(), stretches.y.shape[2]
+    excess = squares[first:].sum() - usual
+    # A change may show in one mode alone, beside the noise of all the others.
+    larger, explained = min(gain, excess) > (_LARGER**2 - 1) * usual / modes, gain > _EXPLAINED * excess
     if not (larger and explained and abs(pulls[first:, constant].sum()) > _CONSISTENT * scatter):
         return None
     at, start = places[first]

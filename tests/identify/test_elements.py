@@ -98,6 +98,11 @@ def test_an_own_equation_behind_sensors_that_it_does_not_name():
 def test_a_large_offset_of_the_input_loses_no_fit():
     data = recorded(lambda u, y: [2 * (u - y)], 1, noise=0)
     model = flare.discover(flare.Trajectories(T, data.u[0] + 1e7, data.x[0], response_names=["speed"]), workers=0)
-    (row,) = model.equations().json()["equations"]
-    assert model.equations().states == ["speed"]
-    assert (row["speed"], row["u1"]) == pytest.approx((-2, 2), rel=0.01)
+    linear = model.linearize(u=[1e7])
+    assert (linear.poles.item(), linear.gains.item()) == pytest.approx((-2, 1), rel=0.01)
+
+
+def test_a_lag_without_noise_keeps_its_name():
+    data = recorded(lambda u, y: [2 * (u - y)], 1, noise=0)
+    model = flare.discover(flare.Trajectories(T, data.u[0], data.x[0], response_names=["speed"]), workers=0)
+    assert model.equations().json()["equations"] == [pytest.approx({"speed": -2, "u1": 2}, rel=0.01)]

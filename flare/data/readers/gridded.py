@@ -144,7 +144,7 @@ def _nodes(arrays: Arrays, block: Block) -> Field | None:
         points = np.column_stack([np.asarray(arrays[name], float).ravel() for name in sorted(spread, key=_direction)])
         return Field((), len(points), points, grid=block.grid)
     for grid in (block.sides, block.grid):
-        if len(grid) == len(vectors) and sorted(grid) == sorted(map(len, vectors)) and all(map(_is_axis, vectors)):
+        if vectors and sorted(grid) == sorted(map(len, vectors)) and all(map(_is_axis, vectors)):
             # Where sides are equal, the last axis is x, as in an image.
             order = [next(at for at, one in enumerate(vectors) if len(one) == side) for side in grid]
             order = order if len(set(order)) == len(order) else _distinct(vectors, grid)
