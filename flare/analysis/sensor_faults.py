@@ -163,7 +163,7 @@ def frozen(records: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> list[
         for run in some:
             level, after = x[run.start], np.abs(np.diff(x[run.stop - 1 : run.stop + 8]))
             rests = level in (0, levels[0], levels[-1]) or held.count(level) > 1
-            rests |= bool(len(after)) and after[0] < 1.5 * quantum  # It goes on with the next level.
+            rests |= bool(len(after)) and after[0] < 1.5 * np.median(np.diff(levels))  # to the next level
             too_still = len(values) * chance ** (run.stop - run.start) < _BY_CHANCE
             jumps = len(after) > 4 and after[0] > _CATCHING_UP * max(after[1:].max(), quantum) and after[1:].all()
             mask[run] = not rests and (too_still or (jumps and run.start > 1 and _was_moving(x, run.start - 1)))

@@ -52,7 +52,10 @@ class Elements(Growing):
     """Dead times, limits, backlash, springs and friction around linear modes, or around another family's best model."""
 
     def propose(self, problem: IdentificationProblem, finished: Sequence[Trial]) -> Iterable[Spec]:
-        return self.follow(_stages(problem, Ranking(problem, finished), self.name), finished)
+        # Growing takes long, so the plainest sparse equations get their turn first.
+        due = any(one.family == "sparse" and "straight" not in one.spec.settings for one in finished)
+        cost = config.GROWING if due else config.LONG
+        return self.follow(_stages(problem, Ranking(problem, finished), self.name, cost), finished)
 
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         if not warm_start:
@@ -75,15 +78,16 @@ def _fit(problem: IdentificationProblem, solution: Solution, final: bool = False
     return fit
 
 
-def _stages(problem: IdentificationProblem, ranking: Ranking, own: str) -> Stages:
+def _stages(problem: IdentificationProblem, ranking: Ranking, own: str, first_cost: float) -> Stages:
     def spec(label: str, cost: float, parent: str | None = None, **settings: object) -> list[Spec]:
         return [Spec(label, settings, cost, parent, abort_above=config.ABORT_FACTOR * ranking.least_error)]
 
     # A model that leaves only noise may still spend states on what an element says in a word.
-    if ranking.short or (ranking.settled and (ranking.settled.named or ranking.settled.family in (own, "linear"))):
+    best = ranking.settled
+    if ranking.short or (best and (best.named or best.family in (own, "linear") or best.error <= problem.enough)):
         return
     if problem.drives or problem.parameters:
-        (first,) = yield spec("elements on linear modes", config.GROWING, orders=[*config.BODY_ORDERS])
+        (first,) = yield spec("elements on linear modes", first_cost, orders=[*config.BODY_ORDERS])
         if ranking.settled:
             return
         if first.notes.get("began") != 2 and not first.white:
