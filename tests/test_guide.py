@@ -60,3 +60,33 @@ def test_a_faulty_clip_gives_the_pendulums_frequency_and_decay(follow):
     assert "Verdict: good" in printed
     assert names["mode"].frequency == pytest.approx(4 / (2 * np.pi), rel=0.02)
     assert 1 / names["mode"].time_constant == pytest.approx(0.1, rel=0.25)
+
+
+def test_the_physics_behind_many_gauges_is_named(follow):
+    names, (summary,), printed = follow("sensors.md")
+    assert "Verdict: good" in printed
+    assert all(words in printed for words in ("dead time 0.2", "uadratic drag") if words in summary)
+    assert names["model"].equation.delays == pytest.approx([0.2], abs=0.005)
+    assert names["model"].linearize().modes[0].frequency == pytest.approx(3 / (2 * np.pi), rel=0.01)
+    log = names["log"].filter(like="gauge")[50:]
+    assert ((pd.read_csv("all.csv")[log.columns][50:] - log).std() / log.std()).max() < 0.013
+
+
+def test_a_solvers_field_comes_back_in_files_that_vtk_opens(follow):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    names, _, printed = follow("fields.md")
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName("forecast/" + re.findall(r'file="(.*?)"', Path("forecast/plate.pvd").read_text())[-1])
+    reader.Update()
+    assert "Verdict: good" in printed
+    assert reader.GetOutput().GetNumberOfCells() == names["mesh"].t.shape[1]
+    found = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("T"))
+    np.testing.assert_allclose(found, 300 + names["rise"], atol=0.005 * names["rise"].max())
+
+
+def test_the_closed_loop_leaves_no_offset_under_a_load(follow):
+    angles = np.array(follow("control.md")[0]["angles"])
+    assert (angles[130:150].mean(), angles[-30:].mean()) == pytest.approx((0.5, 0.5), abs=0.005)
+    assert angles[150:].min() < 0.497

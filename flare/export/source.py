@@ -11,6 +11,9 @@ from flare.model.graph.description import SWEEPS, Description
 from flare.model.graph.nodes import Expressions
 from flare.model.model import Model
 
+# Characters. A longer call or power is computed once, however many terms hold it.
+_LONG = 60
+
 
 def render(template: str, model: Model, description: Description, **values: Any) -> str:
     environment = Environment(
@@ -42,8 +45,12 @@ class Language:
     renamed: dict[str, str]
     power: str
 
-    def spelled(self, expressions: Expressions) -> list[str]:
+    def spelled(self, expressions: Expressions, named: dict[str, str] | None = None) -> list[str]:
+        """Each expression. With `named`, a long call or power stands by a name, entered there under its text."""
         power = self.power
+
+        def short(text: str) -> str:
+            return text if named is None or len(text) < _LONG else named.setdefault(text, f"w{len(named) + 1}")
 
         @dataclass
         class Text:
@@ -57,21 +64,22 @@ class Language:
                 return Text(f"{self.text} * {other.text}", simple=False)
 
             def __pow__(self, exponent: float) -> "Text":
-                return Text(power.format(self.text if self.simple else f"({self.text})", exponent), simple=False)
+                return Text(short(power.format(self.text if self.simple else f"({self.text})", exponent)), simple=False)
 
         def call(function: str | Spline, *arguments: Text) -> Text:
             if isinstance(function, Spline):
                 name = f"f{self.description.splines.index(function) + 1}"
             else:
                 name = self.prefix + self.renamed.get(function, function)
-            return Text(f"{name}({', '.join(one.text for one in arguments)})")
+            return Text(short(f"{name}({', '.join(one.text for one in arguments)})"))
 
         variables = list(map(Text, expressions.variables))
         return [one.text for one in expressions.translated(variables, lambda n: Text(repr(float(n)), n >= 0), call)]
 
     def equations(self) -> dict[str, Any]:
         """For a template: the signed summands of each coordinate's highest derivative, and the output equation."""
-        texts, outputs = self.spelled(self.description.terms), self.description.outputs
+        named: dict[str, str] = {}
+        texts, outputs = self.spelled(self.description.terms, named), self.description.outputs
         rows = [
             [
                 f"{'-' if value < 0 else '+'} {abs(value)!r}" + f" * {text}" * (text != "1.0")
@@ -81,4 +89,4 @@ class Language:
             or ["0.0"]
             for row in self.description.coefficients.T.tolist()
         ]
-        return {"rows": rows, "output_rows": outputs and self.spelled(outputs)}
+        return {"rows": rows, "named": named, "output_rows": outputs and self.spelled(outputs)}

@@ -61,7 +61,7 @@ def words(text):
     return " ".join(text.split())
 
 
-def test_the_manuals_system_is_listed_explained_fitted_and_checked(flare_says):
+def test_the_manuals_system_is_listed_explained_fitted_and_checked(flare_says, flare_process):
     manual = (ROOT / "docs" / "plugins.md").read_text()
     system, _, check = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert len(system.splitlines()) <= 31
@@ -71,7 +71,10 @@ def test_the_manuals_system_is_listed_explained_fitted_and_checked(flare_says):
     assert "tanks module tanks A pump fills one tank" in words(listed.out)
     assert "How fast a tank drains. (type: float, default: 0.5)" in words(explained.out)
 
-    assert flare_says(*commands[2], *briefly("formal", "post")).status == 0
+    offline = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
+    offline |= {f"WANDB_{name}_DIR": str(Path("home").absolute()) for name in ("DATA", "CACHE", "CONFIG")}
+    assert flare_process(*commands[2], *briefly("formal", "post"), **offline).returncode == 0
+    assert list(Path("runs/tanks/wandb").glob("offline-run-*"))
     assert json.loads(Path("runs/tanks/metrics.json").read_text())["test"]["centred_nrmse_100"] < 1
     assert yaml.safe_load(Path("runs/tanks/config.yaml").read_text())["data"]["init_args"]["outflow"] == 0.8
     Path("test_tanks.py").write_text(check)

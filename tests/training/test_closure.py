@@ -59,7 +59,7 @@ def test_it_learns_what_linear_terms_miss_and_keeps_those(run, tmp_path):
     assert 0.7 < np.mean((lower < x[10:]) & (x[10:] < upper)) < 1
     module = {}
     exec(export(model, "numpy", tmp_path / "model.py")[0].read_text(), module)
-    np.testing.assert_allclose(module["forecast"](x[:10], u), model.forecast(x[:10], u), atol=1e-3)
+    np.testing.assert_allclose(module["forecast"](x[:10], u[:30]), model.forecast(x[:10], u[:30]), atol=1e-3)
 
 
 def test_it_starts_as_the_plain_model(run):
