@@ -65,7 +65,7 @@ def test_a_faulty_clip_gives_the_pendulums_frequency_and_decay(follow):
 def test_the_physics_behind_many_gauges_is_named(follow):
     names, (summary,), printed = follow("sensors.md")
     assert "Verdict: good" in printed
-    assert all(words in printed for words in ("dead time 0.2", "uadratic drag") if words in summary)
+    assert all(line in printed for line in summary.splitlines()[2:])
     assert names["model"].equation.delays == pytest.approx([0.2], abs=0.005)
     assert names["model"].linearize().modes[0].frequency == pytest.approx(3 / (2 * np.pi), rel=0.01)
     log = names["log"].filter(like="gauge")[50:]

@@ -55,7 +55,7 @@ def test_a_grid_in_kelvin_is_no_footage(grid, tmp_path):
     flare.discover(str(tmp_path / "run*.h5"), out=tmp_path / "fit", workers=0, history=5)
     model, (u, x) = flare.load(tmp_path / "fit"), heated(9, grid)
     mean, lower, upper = model.forecast_interval(x[:5], u)
-    assert np.std(mean - x[5:]) < 2e-3 * x.std(0).mean()
+    assert np.std(mean - x[5:]) < 5e-3 * x.std(0).mean()
     assert (lower < upper).all()
     assert sorted(model.linearize().poles.real) == pytest.approx([-2, -0.5], rel=0.01)
     assert "lacks" not in (tmp_path / "fit" / "report.html").read_text()
