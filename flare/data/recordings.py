@@ -96,9 +96,9 @@ class Recordings(DataModule):
         if data.field:
             self.reduction = Reduction.of(splits, Team(shared=True))
             if basis := self.reduction.basis:
-                more = " More would matter than there is room for." * basis.exhausted
+                lacking = " More would matter than there is room for." * basis.exhausted
                 _report(
-                    f"Modes:     {len(basis.modes)}, which leave out {basis.lost:.2%} of the field and noise.{more}"
+                    f"Modes:     {len(basis.modes)}, which leave out {basis.lost:.2%} of the field and noise.{lacking}"
                 )
         return self.reduction.splits if self.reduction else splits
 

@@ -30,8 +30,8 @@ class Signals:
     @classmethod
     def of(cls, data: Trajectories, scene: str = "") -> "Signals":
         names = tuple(data.input_names), tuple(data.response_names)
-        units = (tuple(data.units.get(name, "") for name in some) for some in names)
-        return cls(data.dt, *names, data.shape, scene, *units)
+        input_units, response_units = (tuple(data.units.get(name, "") for name in some) for some in names)
+        return cls(data.dt, *names, data.shape, scene, input_units, response_units)
 
     @property
     def units(self) -> dict[str, str]:

@@ -97,7 +97,7 @@ def _with_columns(
     problem: IdentificationProblem, columns: list[int], scaling: Scaling, matrix: np.ndarray
 ) -> IdentificationProblem:
     def carried(series: Series) -> Series:
-        masks = seen_in(series) or [None] * len(series)
+        masks = [*(seen_in(series) or (None,) * len(series))]
         return [
             with_seen((y @ matrix).astype(y.dtype), u, None if seen is None else seen[:, columns])
             for (y, u), seen in zip(series, masks, strict=True)

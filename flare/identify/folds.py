@@ -35,7 +35,7 @@ def fold_problems(problem: IdentificationProblem) -> Iterator[IdentificationProb
 def _stretches(series: Series, masks: list[np.ndarray], lead: int, shortest: int) -> Series:
     """The stretches where `masks` hold, each with up to `lead` samples before it. Short parts are left out."""
     found: Series = []
-    for (y, u), seen, mask in zip(series, seen_in(series) or [None] * len(series), masks, strict=True):
+    for (y, u), seen, mask in zip(series, seen_in(series) or (None,) * len(series), masks, strict=True):
         edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
         for start, end in edges.reshape(-1, 2):
             some = slice(max(0, start - lead), end)

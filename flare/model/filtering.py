@@ -44,7 +44,7 @@ class Innovation(NamedTuple):
     """
 
     misses: np.ndarray
-    count: int
+    measured: int
     distance: float
     factor: np.ndarray
     move: np.ndarray
@@ -135,7 +135,7 @@ class Filter:
         self._surprises *= FADING
         if distance > SURPRISE * count:
             self._doubt(energy / (self.variances @ weights**2 + count))
-        return Innovation(misses, count, distance, factor, move)
+        return Innovation(misses, int(count), distance, factor, move)
 
     def misses(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """`y - predicted`, with angles the short way round."""

@@ -99,7 +99,7 @@ def _errors(linear: _Linear, chosen: list[int], others: list[int]) -> np.ndarray
     sets = np.array([[*chosen, other] for other in others])
     sensors = linear.sensors[:, sets].swapaxes(0, 1)
     if sensors.shape[2] > sensors.shape[3]:
-        sensors = np.linalg.qr(sensors, mode="r")
+        sensors = np.asarray(np.linalg.qr(sensors, mode="r"))
     covariance = np.tile(np.eye(len(linear.process)), (*sensors.shape[:2], 1, 1))
     total = np.zeros(len(others))
     for sample in range(_SAMPLES):

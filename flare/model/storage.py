@@ -28,8 +28,8 @@ def restore(described: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     """A model from its `structure` and a copy of its state dict. Only registered classes are imported."""
     stored = described["signals"]
     inputs, responses, shape = (tuple(stored[key]) for key in ("input_names", "response_names", "shape"))
-    units = (tuple(stored.get(key, ())) for key in ("input_units", "response_units"))
-    signals = Signals(stored["dt"], inputs, responses, shape, stored.get("scene", ""), *units)
+    input_units, response_units = (tuple(stored.get(key, ())) for key in ("input_units", "response_units"))
+    signals = Signals(stored["dt"], inputs, responses, shape, stored.get("scene", ""), input_units, response_units)
     with torch.random.fork_rng(devices=[]):
         model = Model(
             signals,

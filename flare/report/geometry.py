@@ -1,5 +1,7 @@
 """A field on its geometry: the shape of each coordinate and mode, and a forecast beside the truth."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -80,7 +82,7 @@ class GeometryPlots:
             else np.linalg.norm(values, axis=1)
         )
 
-    def _draw(self, axes: Axes, values: np.ndarray, limits: tuple[float, float], colours: str) -> object:
+    def _draw(self, axes: Axes, values: np.ndarray, limits: tuple[float, float], colours: str) -> Any:
         places, look = self.places, {"vmin": limits[0], "vmax": limits[1], "cmap": colours, "rasterized": True}
         if places.shape[1] == 1:
             order = np.argsort(places[:, 0])[:: 1 + len(places) // 2000]
@@ -93,4 +95,4 @@ class GeometryPlots:
         some = np.flatnonzero(np.isfinite(values))[:: 1 + len(values) // _POINTS]
         if len(self.field.grid) == 2 and not self.quantity.on_cells:
             return axes.pcolormesh(*(one.reshape(self.field.grid) for one in (*places.T, values)), **look)  # type: ignore[arg-type]
-        return axes.tripcolor(*places[some].T, values[some], **look)  # type: ignore[arg-type]
+        return axes.tripcolor(*places[some].T, values[some], **look)  # type: ignore[call-overload]

@@ -56,8 +56,10 @@ def corrected(
         model.signals, model.scaling, encoder, equation, decoder, model.window, model.past_inputs, model.feedthrough
     )
     new.state_scale, new.state_range, new.offsets = scale, bounds, model.offsets
+    assert isinstance(model.encoder, KernelEncoder)
     _copy_encoder(model.encoder, encoder, places)
     if isinstance(decoder, KernelDecoder):
+        assert isinstance(model.decoder, KernelDecoder)
         _copy_decoder(model.decoder, decoder, d, d + hidden)
 
     wide = states.new_zeros(len(states), len(scale)).index_copy(1, places, states)

@@ -59,7 +59,8 @@ def _expand(model: Model, basis: Basis) -> None:
 def _regressed(model: Model) -> KernelDecoder:
     d, rng = model.equation.dimension, np.random.default_rng(0)
     states, u = (
-        rng.uniform(*one.numpy(), (_PROBES, one.shape[1])) for one in (model.state_range, model.scaling.input_range)
+        rng.uniform(one[0].numpy(), one[1].numpy(), (_PROBES, one.shape[1]))
+        for one in (model.state_range, model.scaling.input_range)
     )
     y = model.observe(torch.from_numpy(states), torch.from_numpy(u)).double().numpy()
     seen = model.scaling.inputs(torch.from_numpy(u)).double().numpy()[:, : None if model.feedthrough else 0]

@@ -101,7 +101,7 @@ class Snapshots(NDArrayOperatorsMixin):
 
     def padded(self, length: int) -> "Snapshots":
         """These, followed by NaN up to `length` rows."""
-        nothing = np.broadcast_to(self.dtype.type(np.nan), (max(0, length - len(self)), *self.shape[1:]))
+        nothing = np.broadcast_to(np.array(np.nan, self.dtype), (max(0, length - len(self)), *self.shape[1:]))
         return Snapshots.in_turn([self, nothing])[:length]
 
     def interpolated(self, t: np.ndarray, times: np.ndarray) -> "Snapshots":
@@ -139,7 +139,7 @@ class Snapshots(NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[np.ndarray]:
         return (row for at in blocks(self) for row in np.asarray(self[at]))
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._read(self._rows), dtype, copy=copy or None)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **settings: Any) -> Any:

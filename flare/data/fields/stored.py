@@ -55,7 +55,7 @@ class Stored:
         except (OSError, KeyError, ValueError) as error:
             raise FlareError(f"Cannot read {self.origin}: {error}. Was it damaged, moved or changed?") from error
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[()], dtype)
 
 

@@ -116,7 +116,7 @@ def from_arrow(origin: str, table: Any) -> Table:
     """The columns of an Arrow table. One with a vector in each cell becomes `name1`, `name2`, ..."""
     import pyarrow as pa
 
-    columns = []
+    columns: list[Column] = []
     for name, values in zip(table.column_names, table.columns, strict=True):
         kind = values.type
         if (

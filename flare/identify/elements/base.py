@@ -9,6 +9,7 @@ import numpy as np
 from flare.identify.solvers.template.form import Constant
 
 Port = Literal["input", "output", "rate", "position", "speed"]
+Ports = tuple[Port, ...]
 # At these ports an element is a force on the body. At the others it stands in series, in place of its signal.
 FORCE_PORTS = ("position", "speed")
 
@@ -29,7 +30,7 @@ class Element(ABC):
 
     kind = "element"
     label: ClassVar[str]
-    ports: ClassVar[tuple[Port, ...]]
+    ports: Ports
     law: ClassVar[str]
     rate: ClassVar[str | None] = None
     state: ClassVar[str] = "memory"

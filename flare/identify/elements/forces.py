@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flare.identify.elements.base import Element, pace, rms, size
+from flare.identify.elements.base import Element, Ports, pace, rms, size
 from flare.identify.elements.series import Ceiling, DeadZone, Starts, Values
 from flare.identify.solvers.template.form import Constant
 
@@ -32,7 +32,7 @@ class CubicSpring(Element):
     """A spring that hardens or softens, as in Duffing's equation."""
 
     label = "cubic spring"
-    ports = ("position",)
+    ports: Ports = ("position",)
     law = "x**3"
 
     def starts(self, x: np.ndarray, dt: float) -> Starts:

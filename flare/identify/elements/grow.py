@@ -16,7 +16,7 @@ from flare.identify import config
 from flare.identify.elements import moves
 from flare.identify.elements.assembly import assembled
 from flare.identify.elements.base import FORCE_PORTS, Element
-from flare.identify.elements.candidates import candidates
+from flare.identify.elements.candidates import Candidate, candidates
 from flare.identify.elements.scores import predicted_errors
 from flare.identify.problem import IdentificationProblem
 from flare.identify.solvers.marquardt import out_of_time
@@ -30,7 +30,9 @@ _HEAT, _ROUGH, _CAREFUL = Effort(5, 2e-2, 2000, caution=0.1), Effort(14, 5e-3, 2
 def cost(problem: IdentificationProblem, solution: Solution) -> float:
     """That of the search, with a price for each element, state and handicap. It is infinite after a blow-up."""
     template, observation = solution.template, solution.observation
-    extras = len(template.assembly.attachments) + len(template.rates) + observation.curved + observation.feedthrough
+    extras: float = (
+        len(template.assembly.attachments) + len(template.rates) + observation.curved + observation.feedthrough
+    )
     extras += sum(bool(one.element.refines) for one in template.assembly.attachments)
     extras += config.READING_SHARE * (len(observation.states) + (template.interpolation == "hold"))
     return problem.parsimony.cost(solution.error, template.size) + config.ELEMENT_PRICE * extras
@@ -108,7 +110,7 @@ def _best_scored(problem: IdentificationProblem, solution: Solution, elements: S
     shooting = Shooting(problem, solution, _HEAT)
     if len(solution.template.assembly.attachments) >= config.MOST_ELEMENTS or not shooting.start:
         return
-    field, best = list(candidates(problem, solution, elements)), {}
+    field, best = list(candidates(problem, solution, elements)), dict[tuple[type, str, int], Candidate]()
     for error, one in sorted(zip(predicted_errors(shooting, field), field, strict=True), key=lambda pair: pair[0]):
         if error**2 < (1 - config.PROMISING) * shooting.start.loss:
             best.setdefault((type(one.element), one.site.port, one.site.at), one)

@@ -133,8 +133,8 @@ def _linear(
     table = np.hstack([gains * fitting.factor, found.z.transpose(1, 0, 2).reshape(len(poles), -1)])
     poles, table, gains = (np.concatenate([part, part[paired].conj()]) for part in (poles, table, gains))
     order = len(poles)  # A pole at the Nyquist frequency counts twice.
-    blocks = [[at, len(paired) + number] for number, at in enumerate(np.flatnonzero(paired))]
-    blocks += [[at] for at in np.flatnonzero(~paired)]
+    blocks = [[at, len(paired) + number] for number, at in enumerate(np.flatnonzero(paired).tolist())]
+    blocks += [[at] for at in np.flatnonzero(~paired).tolist()]
     if order == 2 and abs(poles[0] - poles[1]) > 0:
         blocks = [[0, 1]]
     blocks.sort(key=lambda block: (-len(block), abs(poles[block[0]])))

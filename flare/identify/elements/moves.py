@@ -33,8 +33,8 @@ def observed(problem: IdentificationProblem, solution: Solution) -> Solution:
             # Few channels cannot tell a curved sensor from a curved law.
             for size in {0, config.DECODER_FEATURES * (problem.channels > count)}:
                 basis, *_, error = smooth_map(z[:, :count], y, size, problem.rtol, u if direct else None, weight=weight)
-                shape = {"degree": basis.factors.shape[1], "centres": len(basis.centres)}
-                new = replace(old, states=tuple(range(count)), feedthrough=direct, **shape)
+                degree, centres = basis.factors.shape[1], len(basis.centres)
+                new = replace(old, states=tuple(range(count)), feedthrough=direct, degree=degree, centres=centres)
                 extras = (count > body) + direct + new.curved
                 costs[new] = np.log(np.hypot(error, problem.enough / 2)) + config.DECODER_PRICE * extras
     return replace(solution, observation=min(costs, key=costs.__getitem__))

@@ -28,7 +28,7 @@ def predicted_errors(shooting: Shooting, candidates: Sequence[Candidate]) -> Ite
     known = np.nan_to_num(shooting.jacobian(point))
     widths = np.array([one.site.effects.shape[-1] for one in candidates], int)
     chunk_of = np.cumsum(widths) // _COLUMNS
-    for chunk in (np.flatnonzero(chunk_of == number) for number in np.unique(chunk_of)):
+    for chunk in (np.flatnonzero(chunk_of == number).tolist() for number in np.unique(chunk_of)):
         effects = variation.effects([candidates[at] for at in chunk])
         jacobian = np.concatenate([known[..., :p], effects, known[..., p:]], axis=3)
         (hessian, gradient, scale), _ = shooting.normal(point, jacobian).reduced()

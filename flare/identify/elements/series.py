@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from flare.identify.elements.base import Element, middle, pace, rms, size
+from flare.identify.elements.base import Element, Ports, middle, pace, rms, size
 from flare.identify.solvers.template.form import Constant
 
 Starts = Iterator[dict[str, Constant]]
@@ -25,7 +25,7 @@ class Clip(Element):
     """Saturation on both sides."""
 
     label = "clip"
-    ports = ("input", "output")
+    ports: Ports = ("input", "output")
     law = "min(max(x, centre - reach), centre + reach)"
 
     def starts(self, x: np.ndarray, dt: float) -> Starts:
@@ -54,7 +54,7 @@ class Ceiling(Element):
     """Saturation above."""
 
     label = "upper limit"
-    ports = ("input", "output")
+    ports: Ports = ("input", "output")
     law = "min(x, level)"
 
     def starts(self, x: np.ndarray, dt: float) -> Starts:
@@ -75,7 +75,7 @@ class DeadZone(Element):
     """Nothing passes within a band, and beyond it only the excess."""
 
     label = "dead zone"
-    ports = ("input", "output")
+    ports: Ports = ("input", "output")
     law = "max(x - centre - reach, min(x - centre + reach, 0))"
 
     def starts(self, x: np.ndarray, dt: float) -> Starts:
@@ -89,7 +89,7 @@ class Backlash(Element):
     """The play operator: the output stays where it is until the signal has crossed the gap."""
 
     label = "backlash"
-    ports = ("input", "output")
+    ports: Ports = ("input", "output")
     law = "min(max(h, x - reach), x + reach)"
     # The state only remembers the output. It catches up within a sample, so it is right by the time that `x` turns.
     rate = "chase*max(x - h - reach, min(x - h + reach, 0))"
@@ -108,7 +108,7 @@ class Lag(Element):
     """An actuator or a sensor of first order."""
 
     label = "lag"
-    ports = ("input", "output")
+    ports: Ports = ("input", "output")
     law = "h"
     rate = "speed*(x - h)"
     state = "lagged"

@@ -72,8 +72,8 @@ def translated(model: Forecaster) -> CasadiModel:
     labels = [name or state for name, state in zip(equation.names, equation.states, strict=False)] or equation.states
     states = [name + "'" * order for order in range(equation.order) for name in labels[: equation.dimension]]
     states += [f"{signals.input_names[column]}[-{lag}]" for lag, column in past]
-    names = {"states": states, "inputs": list(signals.input_names), "outputs": list(signals.response_names)}
-    return CasadiModel(**functions, **names, dt=equation.dt)
+    names = [*signals.input_names], [*signals.response_names]
+    return CasadiModel(functions["rate"], functions["step"], functions["output"], states, *names, equation.dt)
 
 
 def _column(parts: list[Any]) -> Any:

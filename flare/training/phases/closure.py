@@ -24,7 +24,8 @@ from flare.training.validation import Best, copied
 # The correction is kept if it leaves at most this share of the validation error.
 _KEPT = 0.75
 # It is given up if, after this share of its epochs, it has not come below the second share of the error.
-_TRIAL, _PROMISING = 0.25, 0.92
+# Most of the gain comes late, as the learning rate falls.
+_TRIAL, _PROMISING = 0.25, 0.98
 # An error, in %, below which an equation is good enough; and the samples and the paces that a network needs.
 _GOOD_ENOUGH, _FEWEST_SAMPLES, _FEWEST_PACES = 1.5, 3000, 200
 # The horizon grows from this share of its length, over this share of the epochs.

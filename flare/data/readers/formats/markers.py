@@ -47,7 +47,8 @@ class MarkerTable(Reader):
             markers, kinds, axes, units = rows[2], rows[at - 1], rows[at], []
         body = list(takewhile(lambda row: row[0].isdigit(), rows[at + 1 + (not rows[at + 1][0].isdigit()) :]))
         table = table_of(str(path), [[f"c{index}" for index in range(max(map(len, body), default=0))], *body])
-        labels = list(zip_longest(accumulate(markers, lambda last, new: new or last), kinds, axes, units, fillvalue=""))
+        owners = accumulate(map(str, markers), lambda last, new: new or last)
+        labels = list(zip_longest(owners, kinds, axes, units, fillvalue=""))
         columns = []
         for column in table.columns:
             marker, kind, axis, unit = labels[index] if (index := int(column.name[1:])) < len(labels) else [""] * 4
@@ -78,6 +79,8 @@ class C3d(Reader):
                 for label, marker in zip(reader.point_labels, places.swapaxes(0, 1), strict=False)
                 for at, axis in enumerate("XYZ")
             ]
-            for label, values in zip(reader.analog_labels, np.hstack(analog), strict=False) if analog.size else ():
+            for label, values in (
+                zip(reader.analog_labels, np.hstack(list(analog)), strict=False) if analog.size else ()
+            ):
                 columns.append(Column(label.strip(), values, times=np.arange(len(values)) / float(reader.analog_rate)))
         return [Table(str(path), columns, time_base="the rates in the C3D header")]

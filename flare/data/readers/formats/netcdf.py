@@ -42,7 +42,7 @@ class _Variable(NamedTuple):
         marks = [np.ravel(attributes[key]) for key in ("_FillValue", "missing_value") if key in attributes]
         unsigned = self.text("_Unsigned").lower() == "true" and stored.dtype.kind == "i"
         if "_FillValue" not in attributes and not unsigned:
-            marks.append([_DEFAULT_FILLS.get(stored.dtype.str[1:], np.nan)])
+            marks.append(np.ravel(_DEFAULT_FILLS.get(stored.dtype.str[1:], np.nan)))
         missing = np.isin(stored, np.concatenate([[], *marks]))
         ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
         values, limits = stored.astype(float), np.array(attributes.get("valid_range", ends), float).ravel()

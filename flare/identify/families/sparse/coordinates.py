@@ -40,5 +40,5 @@ def sparsest(fit: Estimate) -> Estimate:
             return fit
     turned = np.zeros(equation.mask.shape)
     turned[known] = changes.coefficients(coefficients, matrix, origin)
-    mask = np.repeat(known[:, None], d, axis=1)
+    mask = np.repeat(np.reshape(known, (-1, 1)), d, axis=1)
     return replace(fit.with_coefficients(turned, mask), starts=moved(fit.starts, matrix, origin))

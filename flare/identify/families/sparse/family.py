@@ -48,7 +48,7 @@ class SparseLatent(ModelFamily):
     def fit(self, problem: IdentificationProblem, spec: Spec, warm_start: Fit | None, deadline: float) -> Fit | None:
         if most_states := spec.settings.get("straight"):
             solution = straight.shot(problem, straight.find_laws(problem, most_states))
-            return solution and straight.fit_of(problem, solution)
+            return straight.fit_of(problem, solution) if solution else None
         equation, how = equation_of(problem, spec.settings), spec.settings.get("vary") or spec.settings.get("start")
         equation.interpolation = spec.interpolation
         if not (how and warm_start):

@@ -79,7 +79,7 @@ def _moves(quadratic: Quadratic, price: float) -> list[_Move]:
         change[members] = step
         moves.append(_Move(loss, mask.reshape(law.form.d, -1).T, change))
 
-    for added in [[], *np.flatnonzero(~active)[:, None].tolist()]:
+    for added in [list[int](), *np.flatnonzero(~active)[:, None].tolist()]:
         members = np.array([*np.flatnonzero(active), *added])
         covariance = solve(quadratic.hessian[np.ix_(members, members)], np.eye(len(members)))
         step = -covariance @ quadratic.gradient[members]

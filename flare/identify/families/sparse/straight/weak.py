@@ -87,7 +87,7 @@ def _features(manifold: Manifold) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     highest = _READOUT_DEGREE[points.shape[1]]
     basis = Basis.around(points, highest)
     values = basis.values(points)
-    triangle = np.linalg.qr(values, "r") / math.sqrt(samples)
+    triangle = np.asarray(np.linalg.qr(values, "r")) / math.sqrt(samples)
     weights = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
     features = (values @ weights).T
     slopes = basis.slopes(points, values, weights).transpose(1, 2, 0)
