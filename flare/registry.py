@@ -101,6 +101,7 @@ _BUILT_IN = {
         "hold": "flare.baselines.references:Hold",
         "linear": "flare.baselines.references:Linear",
         "dmdc": "flare.baselines.dmd:Dmdc",
+        "opinf": "flare.baselines.operator_inference:OperatorInference",
         "deep_koopman": "flare.baselines.latent:DeepKoopman",
         "pod_sindyc": "flare.baselines.sindy:PodSindyc",
         "ae_sindyc": "flare.baselines.latent:AeSindyc",

@@ -12,7 +12,9 @@ from flare.analysis.metrics import score
 from flare.baselines import neural, reduced
 from flare.baselines.continuous import derivatives, runge_kutta
 
-LIBRARIES = {"dmdc": "pydmd", "pod_sindyc": "pysindy"} | dict.fromkeys(["tide", "tft", "tcn", "gru"], "darts")
+LIBRARIES = {"opinf": "opinf", "dmdc": "pydmd", "pod_sindyc": "pysindy"} | dict.fromkeys(
+    ["tide", "tft", "tcn", "gru"], "darts"
+)
 # The training steps in which each network should solve the oscillator.
 STEPS = {"deep_koopman": 250, "ae_sindyc": 900, "ct_subnet": 120, "tide": 250, "tft": 200, "tcn": 150, "gru": 150}
 
@@ -40,9 +42,10 @@ def test_a_network_learns_a_forced_oscillator(name, fit, oscillator):
     assert score(fit(name, train, val, 5, STEPS[name]), test, 5)["centred_nrmse_100"] < 20
 
 
-def test_dmdc_solves_a_linear_system(fit, oscillator):
+@pytest.mark.parametrize("name", ["dmdc", "opinf"])
+def test_a_linear_map_solves_a_linear_system(name, fit, oscillator):
     train, val, test = oscillator()
-    assert score(fit("dmdc", train, val, 5, 100), test, 5)["centred_nrmse_100"] < 0.01
+    assert score(fit(name, train, val, 5, 100), test, 5)["centred_nrmse_100"] < {"dmdc": 0.01, "opinf": 1}[name]
 
 
 def test_pod_sindyc_solves_a_cubic_system_that_dmdc_cannot(fit, oscillator):

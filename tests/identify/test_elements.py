@@ -9,6 +9,7 @@ from flare.analysis.metrics import score
 from flare.benchmarks.plants import combined_plant
 from flare.identify.families.curves.family import InputCurves
 from flare.identify.families.elements import Elements
+from flare.identify.families.friction import FrictionHysteresis
 from flare.identify.families.measured import MeasuredStates
 
 T = 0.05 * np.arange(900)
@@ -58,7 +59,9 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_an_element_is_found_and_named(name, identify):
     rate, states, words = LAWS[name]
-    result = identify(recorded(rate, states), [Elements()], history=30, enough=5e-4)
+    # Before they slip, bristles look like a further mode, unless the column is known to be the speed.
+    family = FrictionHysteresis() if name == "lugre" else Elements()
+    result = identify(recorded(rate, states), [family], history=30, enough=5e-4)
     assert result.winner.error < 0.012
     assert words in " ".join(result.fit.model.equations().elements)
 

@@ -47,7 +47,7 @@ class MarkerTable(Reader):
             markers, kinds, axes, units = rows[2], rows[at - 1], rows[at], []
         body = list(takewhile(lambda row: row[0].isdigit(), rows[at + 1 + (not rows[at + 1][0].isdigit()) :]))
         table = table_of(str(path), [[f"c{index}" for index in range(max(map(len, body), default=0))], *body])
-        owners = accumulate(map(str, markers), lambda last, new: new or last)
+        owners = accumulate(markers, _or_before)
         labels = list(zip_longest(owners, kinds, axes, units, fillvalue=""))
         columns = []
         for column in table.columns:
@@ -84,3 +84,7 @@ class C3d(Reader):
             ):
                 columns.append(Column(label.strip(), values, times=np.arange(len(values)) / float(reader.analog_rate)))
         return [Table(str(path), columns, time_base="the rates in the C3D header")]
+
+
+def _or_before(before: str, cell: str) -> str:
+    return cell or before
