@@ -163,7 +163,8 @@ def test_chromium_shows_it_offline_at_desktop_and_phone_width(full):
 def test_other_models_without_evidence(options, tmp_path):
     model, data = make(**options)
     page = report(tmp_path, model, data)
-    expected = [*BASIC[:2], *["video"] * data.is_video, *BASIC[2 : None if options["inputs"] else -1]]
+    pictures = ["video"] * data.is_video + ["geometry"] * (data.shape == (60,))
+    expected = [*BASIC[:2], *pictures, *BASIC[2 : None if options["inputs"] else -1]]
     assert page.xpath("//section/@id") == expected
     rows = page.xpath("//*[@class='equations']/div")[: model.equation.dimension]
     assert sum(len(row.findall("math")) for row in rows) == model.equation.active_terms

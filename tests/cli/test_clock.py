@@ -47,7 +47,8 @@ def test_without_time_to_train_the_networks_the_teacher_stays(rig, flare_says):
     said = flare_says("fit", *rig.tiny, "--time-limit=0.01", "--workers=0", "--out=run")
     assert said.status == 0, said.err
     assert "too short to train the configured networks" in said.err
-    assert all("time limit" in evidence()[phase]["skipped"] for phase in ("pretrain", "formal", "post"))
+    assert "time limit" in evidence()["pretrain"]["skipped"]
+    assert all(evidence()[phase]["skipped"] and "epochs" not in evidence()[phase] for phase in ("formal", "post"))
     assert type(flare.load("run").encoder).__name__ == "KernelEncoder"
 
 

@@ -88,11 +88,24 @@ def _by_point(table: Table, options: Options) -> list[Table]:
         t = list(next(iter(found.values())))
         if any(list(one) != t for one in found.values()):
             raise FlareError(f"{table.origin}: its quantities are not given at the same times. Export it again.")
+        origin = f"{table.origin}, {sweep}" if sweep else table.origin
+        if any(one.startswith(f"{name} ") for one in options.inputs for name in found):
+            tables.append(_as_sensors(origin, found))
+            continue
         quantities = tuple(Quantity(*without_unit(name), stem=f"{name} ") for name in found)
         field = Field(quantities, len(table.rows), np.column_stack(places[:3]) if places else None)
         snapshots = Snapshots.of(np.hstack([list(one.values()) for one in found.values()]))
         settings = re.findall(r"(\w+)=([-+\d.eE]+)", sweep)
         inputs = [Column(name, np.full(len(t), float(value)), "input") for name, value in settings]
-        origin = f"{table.origin}, {sweep}" if sweep else table.origin
         tables.append(series_table(origin, Series(field, snapshots), np.array(t), inputs))
     return tables
+
+
+def _as_sensors(origin: str, quantities: dict[str, dict[float, np.ndarray]]) -> Table:
+    """A channel for each quantity at each point, as is needed where one of them is an input."""
+    columns = [
+        Column(f"{name} {point}", values, variable=name, times=np.array(list(found)))
+        for name, found in quantities.items()
+        for point, values in enumerate(np.column_stack(list(found.values())), 1)
+    ]
+    return Table(origin, columns, time_base="the times in the columns' names, taken as seconds")

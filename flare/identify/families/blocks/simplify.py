@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flare.identify.families.blocks.forms import in_series, modal, modes_of, spreads, without_idle
-from flare.identify.families.blocks.kernel import SPLINE
+from flare.identify.families.blocks.kernel import CLIP, DEAD_ZONE, SPLINE
 from flare.identify.families.blocks.shapes import matches, points
 from flare.identify.families.blocks.solver import Data, Fitted, OutputError, solve, tidied
 from flare.identify.families.blocks.system import System
@@ -42,7 +42,10 @@ class Simplifier:
         before, self._work = fit, 0.0
         for j in range(fit.system.q):
             if fit.system.shapes[j] == SPLINE and not self._spent():
-                fit = min([fit, *self._replaced(fit, j)], key=self.cost)
+                closed = list(self._replaced(fit, j))
+                # A dead zone is a line less a clip, so only pruning shows which of the two is shorter.
+                twins = [one for one in closed if one.system.shapes[j] in (CLIP, DEAD_ZONE)]
+                fit = min([fit, *closed, *map(self._pruned, twins if len(twins) > 1 else ())], key=self.cost)
         if fit is not before:
             yield self._pruned(fit)
 

@@ -36,6 +36,8 @@ from flare.identify.solvers.marquardt import out_of_time
 _DEGREES = {1: (1, 2, 3, 5), 2: (1, 2, 3), 3: (1, 2, 3), 4: (1, 2)}
 _MOST_COEFFICIENTS = 130
 MOST_STATES = max(_DEGREES)
+# A few thousand samples chart a manifold of more dimensions too coarsely to show its bends, and slowly.
+_MOST_COORDINATES = 3
 # The length of the segments and their samples in all, and the least of each.
 _LENGTH, _SAMPLES, _LEAST_LENGTH, _LEAST_SAMPLES = 400, 6400, 24, 600
 # The turns of one dense law, and the guesses with a function, that are fitted.
@@ -68,7 +70,7 @@ def dimensions(problem: IdentificationProblem, most_states: int) -> range:
     segments = _segments(problem)
     if problem.library or problem.priors or segments.length < _LEAST_LENGTH or len(rows(segments.y)) < _LEAST_SAMPLES:
         return range(0)
-    highest = most_states // (problem.order or 1)
+    highest = min(most_states // (problem.order or 1), _MOST_COORDINATES)
     return range(problem.dimension or 1, 1 + min(highest, problem.dimension or highest, segments.y.shape[2] - 1))
 
 
