@@ -37,12 +37,14 @@ class ForecastErrors(Metric):
     full_state_update = False
     totals: Tensor
     counts: Tensor
+    empty: Tensor
 
     def __init__(self) -> None:
         # With a cache, a rank that had no trajectory would skip the exchange that the others wait for.
         super().__init__(compute_with_cache=False)
         for name in ("totals", "counts"):
             self.add_state(name, torch.zeros(len(_MEASURES), len(WINDOWS), dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("empty", torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> None:
         """Add one trajectory: vectors (H, nx), grey frames (H, h, w) or colour frames (H, h, w, 3)."""
@@ -60,8 +62,11 @@ class ForecastErrors(Metric):
             values[2] = torch.stack([frames[: math.ceil(len(truth) * percent / 100)].mean() for percent in WINDOWS])
         self.totals += torch.where(values.isnan(), 0, values)
         self.counts += ~values.isnan()
+        self.empty += values[0].isnan().all() and all(one.isnan().all() for one in _chunks(truth))
 
     def compute(self) -> dict[str, Tensor]:
+        if self.empty and not self.counts.any():
+            raise FlareError("All the responses to score against are missing. Score a recording with measured values.")
         means = self.totals / self.counts
         return {
             f"{measure}_{percent}": means[row, column]
@@ -160,7 +165,7 @@ def _relative_errors(forecast: Tensor | np.ndarray, truth: Tensor | np.ndarray) 
     if not math.isfinite(size):
         raise FlareError("The responses to score against have infinite values. Empty those cells.")
     if not counts.any():
-        raise FlareError("All the responses to score against are missing. Score a recording with measured values.")
+        return [math.nan, math.nan]
     if not math.isfinite(error):
         return [math.inf, math.inf]
     spread -= float((drift.square() / counts.clamp(min=1)).sum())

@@ -20,7 +20,7 @@ from flare.uncertainty.update import zeroed
 # The data is cut into about so many stretches, of at least so many steps. A change must show in the last so many.
 _STRETCHES, _SHORTEST, _FEWEST = 40, 40, 4
 # The misses must be this many times as large as expected, and one constant must explain this share of the excess.
-_LARGER, _EXPLAINED = 1.1, 0.15
+_LARGER, _EXPLAINED = 1.07, 0.15
 # The mean pull of the stretches on that constant must be this many standard errors.
 _CONSISTENT = 4.0
 

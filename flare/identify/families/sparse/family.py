@@ -81,8 +81,6 @@ class SparseLatent(ModelFamily):
             estimate = turned
         shooting = Shooting(estimate, _effort(problem, estimate.equation))
         *_, pruned = prune(shooting, estimate, problem.parsimony, required)
-        if pruned.error > problem.enough / 2 > estimate.error / 2:
-            pruned = min(pruned, _solved(problem, pruned), key=lambda one: one.error)
         # Within `enough`, selection takes the shortest equation, even if it is a little less accurate.
         long = pruned.equation.active_terms > _LONG_EQUATION
         further = overprune(shooting, pruned, required, min(problem.enough, _WORTH_SHORTENING * pruned.error) * long)
