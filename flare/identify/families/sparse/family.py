@@ -84,7 +84,7 @@ class SparseLatent(ModelFamily):
         # Within `enough`, selection takes the shortest equation, even if it is a little less accurate.
         long = pruned.equation.active_terms > _LONG_EQUATION
         further = overprune(shooting, pruned, required, min(problem.enough, _WORTH_SHORTENING * pruned.error) * long)
-        return filter(None, (_like(problem, one, fit.model) for one in (pruned, *further)))
+        return filter(None, (_well_started(problem, one, fit) for one in (pruned, *further)))
 
     def alternatives(self, problem: IdentificationProblem, fit: Fit) -> Iterable[Fit]:
         if isinstance(fit.state, template.Solution):
@@ -153,6 +153,15 @@ def _sines_hardly_bend(model: Model) -> bool:
 
 def _like(problem: IdentificationProblem, estimate: Estimate | None, model: Model, final: bool = False) -> Fit | None:
     return _fit_of(problem, estimate, model.window, model.past_inputs, final) if estimate else None
+
+
+def _well_started(problem: IdentificationProblem, estimate: Estimate, dense: Fit) -> Fit | None:
+    """`_like` the dense fit. Sparse coordinates can be harder to read, and then get a longer window."""
+    fit = _like(problem, estimate, dense.model)
+    if not fit or validation_error(problem, fit.model) < max(problem.enough, config.ABORT_FACTOR * fit.error):
+        return fit
+    others = (_fit_of(problem, estimate, problem.history, inputs) for inputs in {False, problem.direct_inputs})
+    return min(filter(None, (fit, *others)), key=lambda one: validation_error(problem, one.model))
 
 
 def _from_geometry(problem: IdentificationProblem, equation: Equation, spec: Spec, plain: Fit | None) -> Fit | None:
