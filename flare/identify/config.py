@@ -52,9 +52,9 @@ SHOWS_LASTING = 1.05
 # A fit whose training error passes this multiple of the best validation error is given up, unless it is within
 # `NEAR_GOAL` times `enough`: there the last digits come slowly.
 ABORT_FACTOR, NEAR_GOAL = 1.5, 10.0
-# Under feedback, a flexible model can lower its error many times over just by learning the controller. So one that
-# allows for the feedback, and leaves white innovations, stands unless another is better by more than this factor.
-FEEDBACK_BIAS = 10.0
+# Under feedback, a linear model can lower its error by the first factor by learning the controller, and a nonlinear
+# one by the second. A model that allows for the feedback gets the second only if it stands against the linear ones.
+FEEDBACK_BIAS = (2.0, 10.0)
 # An equation with a larger error has missed the point, and is nothing to build on.
 POOR = 0.3
 # With a larger error a model forecasts nothing, and so is no rival of one that shows the forcing to be random.

@@ -33,6 +33,7 @@ class Ranking:
         if any(trial.notes.get("random") for trial in fitted):
             fitted = [trial for trial in fitted if trial.notes.get("random") or trial.error < config.UNFORECAST]
         self.short = _free_runs_fail(fitted)
+        self._least_open = min((one.error for one in fitted if one.linear and not one.closed_loop), default=math.inf)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
         self.least_error = min(map(self.error, usable), default=math.inf)
         self._folds = {one.key.removesuffix(".folds"): one.errors for one in trials if one.step == "folds"}
@@ -62,7 +63,12 @@ class Ranking:
         error = trial.short_error if self.short else trial.error
         if trial.training_run is not None and not self.short:
             error = (1 - config.TRAINING_SHARE) * error + config.TRAINING_SHARE * trial.training_run
-        return error / config.FEEDBACK_BIAS if trial.closed_loop else error
+        return error / self._allowance(trial)
+
+    def _allowance(self, trial: Trial) -> float:
+        """The factor by which free runs under feedback flatter the rivals of a model that allows for it."""
+        least, most = config.FEEDBACK_BIAS
+        return (most if trial.error < least * self._least_open else least) if trial.closed_loop else 1.0
 
     def settles(self, trial: Trial) -> bool:
         """Whether no model can be usefully more accurate than this one."""
@@ -113,7 +119,7 @@ class Ranking:
         if not own or len(own) != len(theirs):
             return False
         ratios = np.maximum([*own, trial.error], self.enough) / np.clip([*theirs, reference.error], self.enough, 1e9)
-        ratios /= config.FEEDBACK_BIAS if trial.closed_loop else 1.0
+        ratios /= self._allowance(trial)
         return bool(np.log(ratios.clip(1 / config.FAR_BEHIND, config.FAR_BEHIND)).mean() > math.log(config.FOLD_MARGIN))
 
     def fold_errors(self, trial: Trial) -> tuple[float, ...]:

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from flare.data.fields.cells import QUAD, TRIANGLE
 from flare.data.fields.field import Field, Quantity
 from flare.data.trajectories import Trajectories
 from flare.model.model import Model
@@ -26,7 +28,8 @@ class GeometryPlots:
         self.quantity = self.field.quantities[0]
         places = self.field.places(self.quantity.on_cells)
         spans = np.ptp(places, axis=0)
-        self.places = places[:, np.sort(np.argsort(-spans)[: max(1, min(2, np.count_nonzero(spans)))])]
+        widest = np.sort(np.argsort(-spans)[: max(1, min(2, np.count_nonzero(spans)))])
+        self.places, self.nodes = places[:, widest], self.field.places(False)[:, widest]
 
     def coordinates(self) -> Figure:
         """What each coordinate adds as it moves by its usual size from the middle of its range."""
@@ -95,4 +98,15 @@ class GeometryPlots:
         some = np.flatnonzero(np.isfinite(values))[:: 1 + len(values) // _POINTS]
         if len(self.field.grid) == 2 and not self.quantity.on_cells:
             return axes.pcolormesh(*(one.reshape(self.field.grid) for one in (*places.T, values)), **look)  # type: ignore[arg-type]
+        cells = self.field.cells
+        if cells and len(cells.types) <= 4 * _POINTS and np.isin(cells.types, (TRIANGLE, QUAD)).all():
+            for _, numbers, nodes in cells.blocks():
+                shades = values[numbers] if self.quantity.on_cells else values[nodes].mean(1)
+                drawn = PolyCollection(
+                    list(self.nodes[nodes]), array=shades, cmap=colours, clim=limits, rasterized=True
+                )
+                drawn.set_edgecolor("face")
+                axes.add_collection(drawn)
+            axes.autoscale_view()
+            return drawn
         return axes.tripcolor(*places[some].T, values[some], **look)  # type: ignore[call-overload]
