@@ -94,3 +94,14 @@ def test_an_axis_of_time_is_not_guessed(tmp_path):
     with pytest.raises(FlareError, match="--time-axis"):
         read(tmp_path / "square.npz")
     assert read(tmp_path / "square.npz", time_axis=-1).data.lengths == [120]
+
+
+@pytest.mark.parametrize(("mark", "end", "lead"), [(",", "\n", ""), (";", "\r\n", "sep=;\r\n"), ("\t", "\r", "")])
+def test_markers_keep_their_rate_as_a_spreadsheet_saves_them(mark, end, lead, tmp_path):
+    rows = ["Trajectories", "200", ",,hip,,", "Frame,Sub Frame,X,Y,Z", ",,mm,mm,mm"]
+    places = np.random.default_rng(0).normal(size=(40, 3)).round(3)
+    rows += [f"{frame},0,{x},{y},{z}" for frame, (x, y, z) in enumerate(places, 1)]
+    (tmp_path / "walk.csv").write_text(lead + end.join(rows).replace(",", mark), newline="")
+    data = read(tmp_path / "walk.csv").data
+    assert (data.dt, data.response_names) == (pytest.approx(0.005), ["hip X", "hip Y", "hip Z"])
+    np.testing.assert_allclose(data.x[0], places)

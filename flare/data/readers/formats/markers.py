@@ -12,8 +12,12 @@ from flare.data.readers.base import Reader
 from flare.data.readers.header import table_of
 from flare.data.readers.options import Options
 from flare.data.readers.table import LARGEST_TABLE, Column, Table, check_size
-from flare.data.readers.text import lines_in
+from flare.data.readers.text import first_lines, lines_in
 from flare.errors import FlareError
+
+_START = re.compile(r'"?(PathFileType|Format Version)"?[\t,;]|"?Trajectories[\s",;]+\d[\d.,eE+]*[\s",;]*$')
+# The start may follow so many lines that a spreadsheet or an editor has put before it.
+_LEAD = 4
 
 
 class MarkerTable(Reader):
@@ -22,19 +26,24 @@ class MarkerTable(Reader):
     suffixes = (".trc",)
 
     def recognises(self, head: bytes) -> bool:
-        start = rb"(\xef\xbb\xbf)?(PathFileType\t|Format Version,|Trajectories,*\r?\n[\d.]+,*\r?\n)"
-        return re.match(start, head) is not None
+        lines = first_lines(head)
+        return any(_START.match("\n".join(lines[at : at + 2])) for at in range(_LEAD))
 
     def read(self, path: Path, options: Options) -> list[Table]:
         with lines_in(path, options) as lines:
             text = list(lines)
-        rows = [row for row in csv.reader(text, delimiter="\t" if "\t" in text[0] else ",") if any(row)]
-        at = next((at for at, row in enumerate(rows) if row[0].startswith("Frame")), 0)
+        text = text[next((at for at in range(_LEAD) if _START.match("\n".join(text[at : at + 2]))), 0) :]
+        delimiter = max("\t;,", key=lambda mark: sum(line.count(mark) for line in text[:6]))
+        cells = ([cell.strip() for cell in row] for row in csv.reader(text, delimiter=delimiter, skipinitialspace=True))
+        rows = [row for row in cells if any(row)]
+        at = next((at for at, row in enumerate(rows[:-2]) if row[0].lower().startswith("frame")), 0)
         if not at:
-            raise FlareError(f"{path} has no row that begins with Frame. Export the markers again.")
+            raise FlareError(
+                f"{path} has no row that begins with Frame, with samples below it. Export the markers again."
+            )
         rate, kinds = None, ["Position"] * len(rows[at])
         if rows[0][0] == "Trajectories":
-            rate, markers, axes, units = float(rows[1][0]), rows[at - 1], rows[at], rows[at + 1]
+            rate, markers, axes, units = float(rows[1][0].replace(",", ".")), rows[at - 1], rows[at], rows[at + 1]
         elif rows[0][0] == "PathFileType":
             stated = dict(zip(rows[1], rows[2], strict=False))
             markers, axes, units = (
@@ -45,7 +54,8 @@ class MarkerTable(Reader):
             kinds = ["Position"] * len(axes)
         else:
             markers, kinds, axes, units = rows[2], rows[at - 1], rows[at], []
-        body = list(takewhile(lambda row: row[0].isdigit(), rows[at + 1 + (not rows[at + 1][0].isdigit()) :]))
+        # A row with one cell is the title of the next section.
+        body = list(takewhile(lambda row: any(row[1:]) or row[0].isdigit(), rows[at + 1 + (not rows[at + 1][0]) :]))
         table = table_of(str(path), [[f"c{index}" for index in range(max(map(len, body), default=0))], *body])
         owners = accumulate(markers, _or_before)
         labels = list(zip_longest(owners, kinds, axes, units, fillvalue=""))
