@@ -8,7 +8,7 @@ ARGS ?=
 TORCH_INDEX ?=
 LOWEST ?= .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-PARALLEL := --numprocesses 2 --dist loadfile
+PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALL := $(BIN)/python -m pip install --quiet $(TORCH_INDEX:%=--extra-index-url %) --constraint constraints.txt
 
 .PHONY: fit install test test-lowest lint docs benchmark benchmark-accuracy benchmark-rollout benchmark-speed

@@ -102,3 +102,9 @@ def rich_model(expression_model):
         delays=[0.37, 0.1],
         substeps=2,
     )
+
+
+def pytest_collection_modifyitems(items):
+    """Whole fits first, so that the workers end together on quick tests."""
+    slow = ("test_guide.py", "test_robot.py", "test_install.py", "cli/", "training/", "identify/")
+    items.sort(key=lambda item: next((at for at, part in enumerate(slow) if part in item.nodeid), len(slow)))

@@ -33,7 +33,7 @@ class Ranking:
         if any(trial.notes.get("random") for trial in fitted):
             fitted = [trial for trial in fitted if trial.notes.get("random") or trial.error < config.UNFORECAST]
         self.short = _free_runs_fail(fitted)
-        self._least_open = min((one.error for one in fitted if one.linear and not one.closed_loop), default=math.inf)
+        self._least_open = min((one.error for one in fitted if one.linear and not one.closed_loop), default=0.0)
         usable = [trial for trial in fitted if math.isfinite(self.error(trial))]
         self.least_error = min(map(self.error, usable), default=math.inf)
         self._folds = {one.key.removesuffix(".folds"): one.errors for one in trials if one.step == "folds"}
